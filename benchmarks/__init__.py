@@ -1,0 +1,1 @@
+"""Speed beside peers, and the papers' studies. Run each as `python -m benchmarks.NAME`."""

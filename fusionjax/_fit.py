@@ -1,0 +1,227 @@
+"""The result of a fit."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fusionjax._errors import InputError, check_count
+from fusionjax.display._text import render_text
+from fusionjax.results import _arviz, _criteria, _partitions, _predict, _selected
+from fusionjax.results._inference import infer
+from fusionjax.results._names import level_index
+from fusionjax.results._posterior import Posterior, members
+from fusionjax.sampling._engine import TermwiseEngine
+from fusionjax.sampling._settings import Settings
+
+
+class Fit:
+    """A posterior, and the questions that it answers.
+
+    It comes from `fit`, `Model.fit`, `load` or `from_numpyro`, and never changes. Print it for a
+    summary. Every estimate is averaged over the models drawn, unless it is from `refit`.
+    """
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+
+    def __repr__(self) -> str:
+        return render_text(self._posterior)
+
+    @property
+    def terms(self) -> list[str]:
+        """The terms' names."""
+        return [term.name for term in self._posterior.terms]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains agree and are long enough, by the limits in `diagnostics`."""
+        return self._posterior.verdict.converged
+
+    @property
+    def dropped_rows(self) -> np.ndarray:
+        """The positions in the data of the rows that `missing="drop"` left out."""
+        return self._posterior.regression()[0].dropped.copy()
+
+    @functools.cached_property
+    def idata(self) -> Any:
+        """The draws, as the installed ArviZ takes them.
+
+        `posterior[term]` holds each level's contrast with the baseline, which is left out,
+        beside `Intercept` and the family's parameters. Group labels, indicators and the priors'
+        scales are in the group `latent`.
+        """
+        return _arviz.inference_data(self._posterior)
+
+    def groups(
+        self,
+        term: str,
+        method: str = "vi",
+        max_groups: int | None = None,
+        *,
+        probability: float | None = None,
+    ) -> list[list[Hashable]]:
+        """The levels of a term in groups that share an effect, in the order of the levels.
+
+        Args:
+            term: The term's name.
+            method: "vi" and "binder" minimise the expected variation of information or Binder's
+                loss. "mode" is the most frequent partition, "pam" clusters the fusion
+                probabilities, and "threshold" fuses where they are consistently above ½.
+                "interval" reads groups from credible intervals, and is what the default means
+                under the lasso and horseshoe priors.
+            max_groups: The most groups to report.
+            probability: For "interval". It is 0.5 for the differences of ordered neighbours,
+                and 0.95 for the overlap of unordered levels.
+        """
+        found = self._posterior.term(term)
+        return members(found, self._posterior.labels(found, method, max_groups, probability))
+
+    def fusion_probabilities(self, term: str) -> pd.DataFrame:
+        """For each two levels, the probability that they share an effect."""
+        found = self._posterior.term(term)
+        matrix = _partitions.fusion_matrix(found, self._posterior.draws.terms[found.name])
+        return pd.DataFrame(matrix, level_index(found), level_index(found))
+
+    def inclusion_probabilities(self, term: str | None = None) -> pd.Series:
+        """The probability that each term has any effect. It is 1 under priors that never select.
+
+        Args:
+            term: Gives the probabilities of this term's levels instead: that a level has a
+                column of its own under `FactorSelection`, or else that it differs from the
+                baseline.
+        """
+        if term is None:
+            return self._posterior.inclusion()
+        return self._posterior.level_inclusion(self._posterior.term(term))
+
+    def selected(self, term: str, probability: float = 0.95) -> list[Hashable]:
+        """The levels or features of a term whose credible interval excludes zero."""
+        found = self._posterior.term(term)
+        chosen = self._posterior.selected(found, probability)
+        return [
+            level for level, kept in zip(found.levels or (found.name,), chosen, strict=True) if kept
+        ]
+
+    def effects(
+        self, term: str, *, probability: float = 0.95, interval: str = "central"
+    ) -> pd.DataFrame:
+        """Each level's contrast with the baseline: `mean`, `sd`, `lower`, `upper` and `group`.
+
+        Args:
+            term: The term's name.
+            probability: The probability inside the interval.
+            interval: "central" for equal tails, or "hpd" for the shortest.
+        """
+        return self._posterior.effects(self._posterior.term(term), probability, interval)
+
+    def summary(self, *, probability: float = 0.95, interval: str = "central") -> pd.DataFrame:
+        """A row for each parameter and effect, with its R-hat and effective sample size. The
+        arguments are those of `effects`."""
+        return self._posterior.summary(probability, interval)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """R-hat and effective sample sizes of each parameter, effect and partition.
+
+        A run has converged if R-hat is at most 1.01 (1.05 for partitions), and every effect has
+        400 effective draws (a tenth of the draws in a short run, but at least 100). An effect
+        that is constant, because its levels stay fused, has an R-hat of 1. With 16 chains or
+        more there is a nested R-hat too, which judges chains of under 1,000 draws.
+        """
+        return self._posterior.diagnostics.copy()
+
+    def models(self, top: int = 10) -> pd.DataFrame:
+        """The most probable models, best first, under a prior on the whole model."""
+        check_count("top", top, 1)
+        if self._posterior.draws.models is None:
+            raise InputError(
+                "models() needs the prior FactorSelection or ConstrainedSelection. Under other "
+                "priors, see groups() and inclusion_probabilities()."
+            )
+        return pd.DataFrame(self._posterior.draws.models[:top])
+
+    def predict(
+        self, data: Any = None, *, offset: Any = None, trials: Any = None, unseen: str = "error"
+    ) -> np.ndarray:
+        """The posterior mean response of each row: a probability for a binary response, and the
+        expected number of successes for a binomial one.
+
+        Args:
+            data: New rows, in any form that `fit` takes. By default, the rows that were fitted.
+            offset: Replaces the offset that the fit would read from the same column.
+            trials: Likewise. `trials=1` gives probabilities.
+            unseen: "error" refuses a level that the fit has not seen, and "prior" draws its
+                effect from the prior over groups.
+        """
+        rows = _predict.read_rows(self._posterior, data, offset, trials, unseen)
+        return _predict.mean_response(self._posterior, rows)
+
+    def predict_interval(
+        self,
+        data: Any = None,
+        *,
+        probability: float = 0.95,
+        observation: bool = False,
+        seed: int = 0,
+        offset: Any = None,
+        trials: Any = None,
+        unseen: str = "error",
+    ) -> pd.DataFrame:
+        """Each row's `mean`, `sd`, `lower` and `upper`: for its mean response, or with
+        `observation=True` for a new observation. Other arguments are those of `predict`."""
+        rows = _predict.read_rows(self._posterior, data, offset, trials, unseen)
+        table = _predict.intervals(self._posterior, rows, probability, observation, seed)
+        return table.set_axis(data.index) if isinstance(data, pd.DataFrame) else table
+
+    def predict_draws(
+        self,
+        data: Any = None,
+        *,
+        observation: bool = True,
+        seed: int = 0,
+        offset: Any = None,
+        trials: Any = None,
+        unseen: str = "error",
+    ) -> np.ndarray:
+        """Posterior predictive draws by rows, or with `observation=False` draws of the mean
+        response. Other arguments are those of `predict`."""
+        rows = _predict.read_rows(self._posterior, data, offset, trials, unseen)
+        return _predict.response_draws(self._posterior, rows, observation, seed)
+
+    def transform(self, data: Any, method: str = "vi") -> Any:
+        """A copy of the frame with each factor recoded to its `groups`. An interaction gets a
+        new column with the term's name."""
+        return _selected.transform(self._posterior, data, method)
+
+    def refit(self, method: str = "vi", **settings: Any) -> "Fit":
+        """Fit the selected model under flat priors.
+
+        Levels keep their labels and are tied in their `groups`, and terms that were not selected
+        are held at zero. The intervals ignore the uncertainty of that choice.
+
+        Args:
+            method: As for `groups`.
+            settings: As for `Model.fit`.
+        """
+        design, family = self._posterior.regression()
+        engine = TermwiseEngine(design, family, _selected.selected_priors(self._posterior, method))
+        priors = dict.fromkeys(self.terms, "flat")
+        return Fit(infer(engine, design, family, priors, Settings(**settings)))
+
+    def log_likelihood(self) -> Any:
+        """`idata` with each observation's log-likelihood added, as `arviz.compare` needs."""
+        return _arviz.inference_data(self._posterior, _criteria.pointwise(self._posterior))
+
+    def loo(self, **options: Any) -> Any:
+        """Leave-one-out cross-validation, from `arviz.loo` with these options."""
+        return _arviz.import_arviz().loo(self.log_likelihood(), **{"pointwise": True, **options})
+
+    def dic(self) -> float:
+        """The deviance information criterion. Lower is better."""
+        return _criteria.dic(self._posterior)
+
+    def bic(self) -> float:
+        """BICmcmc: the Bayesian information criterion at the best draw. Lower is better."""
+        return _criteria.bic(self._posterior)

@@ -1,0 +1,189 @@
+"""A formula, data, a family and priors, checked and ready to sample."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from fusionjax._errors import InputError
+from fusionjax._fit import Fit
+from fusionjax.design._build import build_design
+from fusionjax.design._types import Design, find_term
+from fusionjax.families._protocol import Family
+from fusionjax.families._registry import resolve_family
+from fusionjax.priors._fusion import Fusion
+from fusionjax.priors._normal import Normal
+from fusionjax.priors._protocol import Prior
+from fusionjax.results._inference import infer
+from fusionjax.sampling._engine import Engine, ModelPrior, TermwiseEngine
+from fusionjax.sampling._settings import Settings
+
+Priors = Prior | ModelPrior | Mapping[str, Prior] | None
+
+
+class Model:
+    """A regression, checked against its data. It never changes, and can be fitted many times.
+
+    Args:
+        formula: Such as `"y ~ a + C(b) + ordinal(c) + log(x) + a:x"`.
+        data: A pandas or polars frame, or a mapping from names to arrays.
+        family: "gaussian", "bernoulli", "binomial", "poisson", "negative_binomial", or a
+            `Family`.
+        prior: One prior for every term, or a mapping from terms' names to priors. By default
+            factors get `Fusion()` and numeric terms `Normal()`.
+        offset: Added to the linear predictor: a column's name, an expression such as
+            `"log(exposure)"`, or an array.
+        weights: How often each row occurred, given in the same ways.
+        trials: The binomial family's numbers of trials, given in the same ways.
+        baseline: Maps terms to their reference levels. By default it is the first level.
+        missing: "error" refuses missing values, "drop" leaves their rows out, and "level" makes
+            them a level of a nominal factor.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        family: str | Family = "gaussian",
+        prior: Priors = None,
+        offset: Any = None,
+        weights: Any = None,
+        trials: Any = None,
+        baseline: Mapping[str, Hashable] | None = None,
+        missing: str = "error",
+    ) -> None:
+        self._family = resolve_family(family)
+        rows = {"offset": offset, "weights": weights, "trials": trials}
+        design = build_design(formula, data, baseline=baseline, missing=missing, **rows)
+        self._design = self._family.prepare(design)
+        self._engine: Engine
+        if isinstance(prior, ModelPrior):
+            self._priors = dict.fromkeys(self.terms, describe_prior(prior))
+            self._engine = prior.engine(self._design, self._family)
+        else:
+            priors = _assign(self._design, prior)
+            self._priors = {name: describe_prior(chosen) for name, chosen in priors.items()}
+            self._engine = TermwiseEngine(self._design, self._family, list(priors.values()))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not name.startswith("_") or name in vars(self):
+            raise AttributeError("A Model never changes. Build a new one.")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return (
+            f"Model({self.formula!r}, family={self._family.name!r}, rows={len(self._design.rows)})"
+        )
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was given."""
+        return self._design.formula
+
+    @property
+    def terms(self) -> list[str]:
+        """The terms' names."""
+        return [term.name for term in self._design.terms]
+
+    def fit(
+        self,
+        *,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 500,
+        thin: int = 1,
+        seed: int = 0,
+        progress: bool | None = None,
+        extend: int = 16,
+        cores: int | None = None,
+        vectorize: bool | None = None,
+    ) -> Fit:
+        """Sample the posterior, in float64.
+
+        Args:
+            chains: How many chains. Half start with all levels fused, and half with them apart.
+            draws: The draws kept from each chain.
+            warmup: The sweeps discarded first.
+            thin: The sweeps from one kept draw to the next.
+            seed: The same seed gives the same draws, however the chains are spread.
+            progress: Whether to show a bar. By default, in terminals and notebooks.
+            extend: A run of 1,000 draws or more that has not converged goes on to twice its
+                length and thinning, again and again, up to this multiple. 1 turns that off.
+            cores: How many chains run at once. By default, one for each core or device.
+            vectorize: Whether to `vmap` the chains on each device. By default only on
+                accelerators, since it is slower on a CPU.
+        """
+        settings = Settings(chains, draws, warmup, thin, seed, progress, extend, cores, vectorize)
+        return Fit(infer(self._engine, self._design, self._family, self._priors, settings))
+
+    def numpyro_model(self) -> None:
+        """The whole model, data included, as a NumPyro function of no arguments.
+
+        Its deterministic sites have the names and units of `Fit.idata`. A prior's own sites are
+        named "term.site", and are in standard units.
+        """
+        self._engine.numpyro_model()
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    family: str | Family = "gaussian",
+    prior: Priors = None,
+    offset: Any = None,
+    weights: Any = None,
+    trials: Any = None,
+    baseline: Mapping[str, Hashable] | None = None,
+    missing: str = "error",
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 500,
+    thin: int = 1,
+    seed: int = 0,
+    progress: bool | None = None,
+    extend: int = 16,
+    cores: int | None = None,
+    vectorize: bool | None = None,
+) -> Fit:
+    """Fit a regression. This builds a `Model` and calls `Model.fit`, which explain the arguments.
+
+    Raises:
+        InputError: If the data, the formula or a setting cannot be used.
+    """
+    model = Model(
+        formula, data, family=family, prior=prior, offset=offset, weights=weights, trials=trials,
+        baseline=baseline, missing=missing,
+    )  # fmt: skip
+    return model.fit(
+        chains=chains, draws=draws, warmup=warmup, thin=thin, seed=seed, progress=progress,
+        extend=extend, cores=cores, vectorize=vectorize,
+    )  # fmt: skip
+
+
+def _assign(design: Design, prior: Any) -> dict[str, Prior]:
+    priors: dict[str, Any] = {t.name: Fusion() if t.is_factor else Normal() for t in design.terms}
+    if isinstance(prior, Mapping):
+        priors |= {find_term(design.terms, name).name: chosen for name, chosen in prior.items()}
+    elif prior is not None:
+        priors = dict.fromkeys(priors, prior)
+    for name, chosen in priors.items():
+        if isinstance(chosen, ModelPrior):
+            raise InputError(
+                f"{type(chosen).__name__} is a prior on the whole model, so it cannot be given to "
+                f"the term {name!r}. Pass it as prior= by itself."
+            )
+        if not isinstance(chosen, Prior):
+            raise InputError(
+                f"The prior for {name!r} must be an instance such as fj.Fusion(), not {chosen!r}."
+            )
+    return priors
+
+
+def describe_prior(prior: object) -> str:
+    """A prior's name, with the settings that differ from their defaults."""
+    fields = dataclasses.fields(prior) if dataclasses.is_dataclass(prior) else ()
+    texts = {f.name: repr(getattr(prior, f.name)) for f in fields}
+    changed = [f.name for f in fields if texts[f.name] != repr(f.default)]
+    shown = (f"{name}={texts[name] if len(texts[name]) < 60 else '...'}" for name in changed)
+    return f"{type(prior).__name__}({', '.join(shown)})"

@@ -1,0 +1,87 @@
+"""Which levels a factor has, in what order, and each row's code."""
+
+import numbers
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fusionjax._errors import InputError, listing
+
+_NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
+
+
+def factorize(name: str, column: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
+    """Codes (-1 where missing) and labels as Python objects, in order of appearance."""
+    try:
+        codes, labels = pd.factorize(column)
+    except TypeError:
+        raise InputError(
+            f"{name!r} holds lists or other containers. Use text or numbers."
+        ) from None
+    return codes, [v.item() if isinstance(v, np.generic) else v for v in labels.tolist()]
+
+
+def natural_key(label: Any) -> tuple[Any, ...]:
+    """Sorts numbers by value, and `cat2` before `cat10`."""
+    if isinstance(label, numbers.Number):
+        return 0, label
+    if isinstance(label, pd.Interval | pd.Timedelta):
+        return 1, type(label).__name__, label
+    text = str(label)
+    if re.fullmatch(r"[-+]?\d+(\.\d+)?", text):
+        return 0, float(text), text
+    parts = _NUMBER.split(text)
+    return 2, [float(p) if i % 2 else p.casefold() for i, p in enumerate(parts)], text
+
+
+def order_levels(
+    name: str, present: Sequence[Hashable], declared: Sequence[Hashable] | None, ordinal: bool
+) -> list[Hashable]:
+    """The levels that have rows, in the declared order or else the natural one."""
+    if declared is None:
+        return _evident_order(name, present) if ordinal else sorted(present, key=natural_key)
+    position = {label: index for index, label in enumerate(declared)}
+    if strays := [label for label in present if label not in position]:
+        raise InputError(f"{name!r} has {listing(strays)}, which levels= does not list. Add them.")
+    return sorted(present, key=position.__getitem__)
+
+
+def _evident_order(name: str, labels: Sequence[Hashable]) -> list[Hashable]:
+    """The order of numbers, dates, and words that differ only in their numbers."""
+    if all(not isinstance(v, str) or natural_key(v)[0] == 0 for v in labels):
+        return sorted(labels, key=natural_key)
+    texts = {label: str(label) for label in labels}
+    keys = {label: [float(n) for n in _NUMBER.findall(text)] for label, text in texts.items()}
+    words = {re.sub(r"[\W\d_]", "", text).casefold() for text in texts.values()}
+    # A minus sign or a thousands separator would be misread.
+    doubtful = any(re.search(r"\d,\d|(?<![\w ])-\d|, -\d", text) for text in texts.values())
+    distinct = len({tuple(key) for key in keys.values()}) == len(keys)
+    if len(words) > 1 or doubtful or not distinct or not all(keys.values()):
+        raise InputError(
+            f"The levels of {name!r} ({listing(sorted(labels, key=natural_key))}) have no evident "
+            f"order. Give it, as in ordinal({name}, levels=[...])."
+        )
+    return sorted(labels, key=keys.__getitem__)
+
+
+def recode(
+    codes: np.ndarray, labels: Sequence[Hashable], levels: Sequence[Hashable], missing: str | None
+) -> np.ndarray:
+    """Codes into `labels` as codes into `levels`, with -1 for a label that is not there."""
+    position = {level: index for index, level in enumerate(levels)}
+    table = [position.get(label, -1) for label in labels]
+    table.append(-1 if missing is None else position[missing])
+    return np.asarray(table, dtype=np.int32)[codes]
+
+
+def cells(codes: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's cell among the combinations that occur, and one row of each cell."""
+    cell = np.zeros(len(codes[0]), dtype=np.int64)
+    for part in codes:
+        cell, _ = pd.factorize(cell * (int(part.max(initial=0)) + 2) + part + 1, sort=True)
+    example = np.zeros(cell.max(initial=-1) + 1, dtype=np.int64)
+    example[cell] = np.arange(len(cell))
+    return cell.astype(np.int32), example

@@ -1,0 +1,145 @@
+"""What a summary says, as plain strings that the text and HTML forms lay out."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fusionjax.design._types import Term
+from fusionjax.results._names import level_text
+from fusionjax.results._partitions import pooled
+from fusionjax.results._posterior import Posterior, describe, members
+
+_MOST_NUMERIC = 40
+_SCALES = {
+    "identity": "Effects are in the units of {response}.",
+    "logit": "Effects are changes in the log odds of {response}.",
+    "log": "Effects are changes in the log of the expected {response}.",
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    """An estimate, its 95% interval, and the levels or the name that it belongs to."""
+
+    effect: str
+    interval: str
+    names: list[str]
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    rows: list[Row]
+
+
+@dataclass(frozen=True)
+class Overview:
+    title: str
+    facts: list[str]
+    converged: bool
+    verdict: str
+    notes: tuple[str, ...]
+    sections: list[Section]
+
+
+def overview(posterior: Posterior) -> Overview:
+    inclusion = posterior.inclusion()
+    sections = [_factor(posterior, t, inclusion[t.name]) for t in posterior.terms if t.levels]
+    numeric = [term.name for term in posterior.terms if not term.levels]
+    shown = set(inclusion[numeric].nlargest(_MOST_NUMERIC).index)
+    rows = [
+        _row(
+            posterior.draws.terms[name].effects.ravel(),
+            [name],
+            _matters(posterior, name, inclusion[name]),
+        )
+        for name in numeric
+        if name in shown
+    ]
+    if rows:
+        cut = f" ({len(rows)} of {len(numeric)}; see summary())" if len(rows) < len(numeric) else ""
+        sections.append(Section(f"Numeric terms, for each unit{cut}", rows))
+    if parameters := posterior.draws.parameters:
+        sections.append(Section("Other", [_row(v.ravel(), [k]) for k, v in parameters.items()]))
+    title = "fusionjax fit" + (f": {posterior.design.formula}" if posterior.design else "")
+    verdict = posterior.verdict
+    facts = _facts(posterior)
+    return Overview(title, facts, verdict.converged, verdict.text, posterior.draws.notes, sections)
+
+
+def _facts(posterior: Posterior) -> list[str]:
+    chains, draws = posterior.shape
+    thin = f", one kept in {posterior.draws.thin} sweeps" if posterior.draws.thin > 1 else ""
+    run = f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws{thin}"
+    priors = f"Priors: {', '.join(dict.fromkeys(posterior.priors.values()))}."
+    if posterior.design is None or posterior.family is None:
+        return [f"Sites of a NumPyro model; {run}.", priors]
+    design, family = posterior.design, posterior.family
+    rows = f"{len(design.rows):,} rows"
+    if "weights" in design.sources:
+        rows += f" of total weight {design.weights.sum():,.10g}"
+    facts = [f"{family.name} family; {rows}; {run}.", priors]
+    if count := len(design.dropped):
+        first = ", ".join(map(str, design.dropped[:5])) + ", ..." * (count > 5)
+        facts.append(f"Dropped {count:,} row{'s' * (count > 1)} with missing values: {first}.")
+    response = design.response_name
+    if design.outcomes:
+        response = f"the event {response} = {design.outcomes[1]} (against {design.outcomes[0]})"
+    scale = _SCALES.get(family.link, "").format(response=response)
+    return [*facts, f"{scale} Intervals hold 95% of the probability.".strip()]
+
+
+def percent(probability: float) -> str:
+    """A probability in words that never claim certainty from a sample."""
+    if not 0.005 < probability < 0.995:
+        return "over 99%" if probability > 0.5 else "under 1%"
+    return f"{probability:.0%}"
+
+
+def _matters(posterior: Posterior, name: str, inclusion: float) -> str:
+    known = "included" in posterior.draws.terms[name].latent and posterior.priors[name] != "flat"
+    return f"chance that it matters: {percent(inclusion)}" if known else ""
+
+
+def _factor(posterior: Posterior, term: Term, inclusion: float) -> Section:
+    labels, effects = posterior.labels(term), pooled(posterior.draws.terms[term.name].effects)
+    groups = members(term, labels)
+    unit = "features" if term.kind == "block" else "slopes" if term.slopes else "levels"
+    title = f"{term.name}: {term.size:,} {unit} in {len(groups):,} group{'s' * (len(groups) > 1)}"
+    if matters := _matters(posterior, term.name, inclusion):
+        title += f"; {matters}"
+    if term.baseline is not None:
+        title += f"; effects are against {level_text(term.levels[term.baseline])}"
+    means = [effects[:, labels == group].mean(axis=1) for group in range(len(groups))]
+    order: Sequence[int] = range(len(groups))
+    if term.kind == "nominal":
+        order = sorted(order, key=lambda group: means[group].mean())
+    in_runs = term.kind != "nominal" and (np.diff(labels) >= 0).all()
+    rows = []
+    for group in order:
+        names = [level_text(level) for level in groups[group]]
+        rows.append(
+            _row(
+                means[group],
+                [f"{names[0]} to {names[-1]}"] if in_runs and len(names) > 3 else names,
+            )
+        )
+    return Section(title, rows)
+
+
+def _row(draws: np.ndarray, names: list[str], remark: str = "") -> Row:
+    mean, spread, lower, upper = describe(draws[:, None]).iloc[0]
+    # Enough decimals to show two digits of the uncertainty.
+    decimals = 1 - math.floor(math.log10(spread)) if 0 < spread < math.inf else 2
+
+    def number(value: float) -> str:
+        if value == 0:
+            return "0"
+        if -9 < decimals < 7:
+            return f"{round(value, decimals) + 0.0:,.{max(decimals, 0)}f}"
+        return f"{value:.{min(max(decimals + math.floor(math.log10(abs(value))), 1), 15)}e}"
+
+    return Row(number(mean), f"{number(lower)} to {number(upper)}" if spread else "", names, remark)

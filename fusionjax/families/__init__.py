@@ -1,0 +1,1 @@
+"""Private: one likelihood a file, and what it looks like to a Gaussian update."""

@@ -1,0 +1,47 @@
+"""Normal errors with one variance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from fusionjax.families._protocol import Family, Parameters
+from fusionjax.random._basic import gamma
+
+#: The share of the response's variance that is always left unexplained. Under a perfect fit the
+#: posterior of σ would otherwise pile up at zero.
+NOISE_FLOOR = 1e-10
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    """Normal errors, with the prior p(σ²) ∝ 1/σ²."""
+
+    name = "gaussian"
+    link = "identity"
+    quadratic = True
+
+    def distribution(self, predictor: Array, parameters: Parameters, trials: Array) -> Any:
+        import numpyro.distributions as dist
+
+        return dist.Normal(predictor, parameters["sigma"])
+
+    def start(self) -> Mapping[str, float]:
+        return {"sigma": 1.0}
+
+    def log_likelihood(
+        self, response: Array, predictor: Array, parameters: Parameters, trials: Array
+    ) -> Array:
+        return -(((response - predictor) / parameters["sigma"]) ** 2) / 2 - jnp.log(
+            parameters["sigma"]
+        )
+
+    def mean(self, predictor: Array, parameters: Parameters, trials: Array) -> Array:
+        return predictor
+
+
+def draw_sigma(key: Array, squares: Array, count: Array) -> Array:
+    """σ² | coefficients ~ InverseGamma(n / 2, residual sum of squares / 2), in standard units."""
+    return jnp.sqrt((jnp.maximum(squares, 0) + NOISE_FLOOR * count) / 2 / gamma(key, count / 2))

@@ -1,0 +1,124 @@
+"""What a likelihood is to a sampler."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fusionjax._errors import InputError
+from fusionjax.design._frame import as_column
+from fusionjax.design._types import Design
+from fusionjax.design._values import finite_numbers
+
+Parameters = dict[str, Array]
+
+
+class Observed(NamedTuple):
+    """Each row's response, frequency weight, offset and number of trials."""
+
+    response: Any
+    weights: Any
+    offset: Any
+    trials: Any
+
+
+class Family(ABC):
+    """A likelihood for each row, given its linear predictor η.
+
+    A subclass is a frozen dataclass with a `name`, a `link` and a `distribution`. The sampler
+    derives the rest: it proposes from a Gaussian surrogate, and corrects to the exact posterior.
+    """
+
+    #: The name in summaries and saved fits.
+    name: ClassVar[str]
+    #: The scale of η, "identity", "logit" or "log". Priors take their defaults from it.
+    link: ClassVar[str]
+    #: Whether the likelihood is Gaussian in η, so that cross-products replace the rows.
+    quadratic: ClassVar[bool] = False
+    #: Whether the family has `augment`.
+    augmented: ClassVar[bool] = False
+
+    @abstractmethod
+    def distribution(self, predictor: Array, parameters: Parameters, trials: Array) -> Any:
+        """The NumPyro distribution of the response."""
+
+    def start(self) -> Mapping[str, float]:
+        """The names and starting values of the family's own parameters, which are positive."""
+        return {}
+
+    def priors(self) -> Mapping[str, Any]:
+        """The NumPyro distribution of each parameter in `start`."""
+        return {}
+
+    def log_likelihood(
+        self, response: Array, predictor: Array, parameters: Parameters, trials: Array
+    ) -> Array:
+        """Each row's log density. An override may drop terms that depend only on the data."""
+        return self.distribution(predictor, parameters, trials).log_prob(response)
+
+    def mean(self, predictor: Array, parameters: Parameters, trials: Array) -> Array:
+        """The expected response."""
+        return self.distribution(predictor, parameters, trials).mean
+
+    def prepare(self, design: Design) -> Design:
+        """Check the response, and return the design with it as numbers."""
+        if design.trials is not None:
+            raise InputError(f'The {self.name} family takes no trials. Use family="binomial".')
+        response = numeric_response(design, self.name)
+        refuse_constant(design, response if design.offset is None else response - design.offset)
+        return dataclasses.replace(design, response=response, outcomes=())
+
+    def merge(self, observed: Observed, cell: np.ndarray, cells: int) -> Observed | None:
+        """Optionally, one row a cell with the same likelihood as the cell's rows together."""
+        return None
+
+    def augment(self, key: Array, predictor: Array, observed: Observed) -> tuple[Array, Array]:
+        """Draw latent variables, given which each row's log-likelihood is
+        score η − weight η² / 2. Return the weights and scores."""
+        raise NotImplementedError
+
+    def total(self, predictor: Array, parameters: Parameters, observed: Observed) -> Array:
+        """The log-likelihood of all the rows."""
+        rows = self.log_likelihood(observed.response, predictor, parameters, observed.trials)
+        return jnp.sum(observed.weights * rows)
+
+    def expand(
+        self, predictor: Array, parameters: Parameters, observed: Observed
+    ) -> tuple[Array, Array]:
+        """Each row's slope and curvature (the negated second derivative, at least zero) in η."""
+        gradient = jax.grad(lambda eta: self.total(eta, parameters, observed))
+        slope, second = jax.jvp(gradient, (predictor,), (jnp.ones_like(predictor),))
+        return slope, jnp.maximum(-second, 0)
+
+
+def observed_of(design: Design) -> Observed:
+    """A prepared design's rows, with an offset of zero and one trial where there is none."""
+    rows = len(design.response)
+    offset = np.broadcast_to(0.0, rows) if design.offset is None else design.offset
+    trials = np.broadcast_to(1.0, rows) if design.trials is None else design.trials
+    return Observed(design.response, design.weights, offset, trials)
+
+
+def numeric_response(design: Design, family: str) -> np.ndarray:
+    """The response as finite numbers."""
+    what = f"The response {design.response_name!r}"
+    column = as_column(what, design.response)
+    try:
+        return finite_numbers(what, column, design.rows)
+    except InputError as error:
+        hint = ' For two labels, use family="bernoulli".' if design.response.dtype == object else ""
+        raise InputError(f"{error} The {family} family needs finite numbers.{hint}") from None
+
+
+def refuse_constant(design: Design, values: np.ndarray) -> None:
+    if (values == values[0]).all():
+        value = design.response[:1].tolist()[0]
+        raise InputError(
+            f"The response {design.response_name!r} is constant, at {value!r}, "
+            "so there is nothing to explain. Check the column and any filter on the rows."
+        )

@@ -1,0 +1,1 @@
+"""Private: one prior a file, its NumPyro model beside its Gibbs update."""

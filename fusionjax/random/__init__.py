@@ -1,0 +1,1 @@
+"""Private: random draws that compile to small programs."""

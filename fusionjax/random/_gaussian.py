@@ -1,0 +1,100 @@
+"""Gaussians given by their precision: dense, tridiagonal, and tridiagonal plus low rank."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fusionjax._compile import tight
+
+
+class Covariance(NamedTuple):
+    """A covariance as two maps: `multiply` by it, and `colour`, which turns `noise`
+    standard normals into one draw of mean zero."""
+
+    multiply: Callable[[Array], Array]
+    colour: Callable[[Array], Array]
+    noise: int
+
+
+def cholesky(precision: Array) -> Array:
+    """The lower factor. The diagonal is raised by its own rounding error, so that a direction
+    which the data does not identify cannot turn negative."""
+    rounding = 16 * jnp.finfo(precision.dtype).eps
+    raised = precision * (1 + rounding * jnp.eye(len(precision), dtype=precision.dtype))
+    return lax.linalg.cholesky(raised, symmetrize_input=False)
+
+
+def forward(lower: Array, right: Array) -> Array:
+    """L⁻¹ right."""
+    return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
+
+
+def backward(lower: Array, right: Array) -> Array:
+    """L⁻ᵀ right."""
+    return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True, transpose_a=True)
+
+
+def dense(precision: Array) -> Covariance:
+    lower = cholesky(precision)
+    return Covariance(
+        lambda x: backward(lower, forward(lower, x)), lambda x: backward(lower, x), len(lower)
+    )
+
+
+@tight
+def _pivots(diagonal: Array, links: Array) -> Array:
+    """The pivots of diag(diagonal) + Dᵀ diag(links) D, as sums of positive terms.
+
+    The usual recurrence subtracts, and loses the diagonal beside a link of 10¹⁰.
+    """
+
+    def step(inherited: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = row[0] + inherited
+        return own * row[1] / (own + row[1]), own + row[1]
+
+    return lax.scan(step, jnp.zeros_like(diagonal[0]), (diagonal, links))[1]
+
+
+@tight
+def _recur(ratios: Array, right: Array) -> Array:
+    """x[j] = right[j] + ratios[j] x[j - 1]."""
+
+    def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        current = row[1] + row[0] * previous
+        return current, current
+
+    return lax.scan(step, jnp.zeros_like(right[0]), (ratios, right))[1]
+
+
+def tridiagonal(diagonal: Array, links: Array | None, rows: Array | None = None) -> Covariance:
+    """The inverse of diag(diagonal) + Dᵀ diag(links) D + rowsᵀ rows, where D takes differences.
+
+    The cost is linear in the number of coefficients: `rows` enter through a system of their own
+    size, as in Bhattacharya, Chakraborty and Mallick (2016).
+    """
+    size = len(diagonal)
+    links = None if links is None else jnp.append(links, 0)
+    pivots = diagonal if links is None else _pivots(diagonal, links)
+
+    def scaled(x: Array) -> Array:
+        return (x.T / jnp.sqrt(pivots)).T
+
+    def whiten(x: Array) -> Array:
+        return scaled(x if links is None else _recur(jnp.roll(links / pivots, 1), x))
+
+    def colour(x: Array) -> Array:
+        return scaled(x) if links is None else _recur((links / pivots)[::-1], scaled(x)[::-1])[::-1]
+
+    if rows is None:
+        return Covariance(lambda x: colour(whiten(x)), colour, size)
+    white = whiten(rows.T)
+    inner = dense(jnp.eye(len(rows)) + white.T @ white)
+
+    def shrink(x: Array) -> Array:
+        return colour(x - white @ inner.multiply(white.T @ x))
+
+    return Covariance(
+        lambda x: shrink(whiten(x)), lambda x: shrink(x[:size] + white @ x[size:]), size + len(rows)
+    )

@@ -1,0 +1,1 @@
+"""Private: partitions, diagnostics, prediction and storage, computed from draws."""

@@ -1,0 +1,30 @@
+"""Running an engine until its draws can be trusted."""
+
+from fusionjax._errors import ConvergenceWarning, warn
+from fusionjax.design._types import Design
+from fusionjax.families._protocol import Family
+from fusionjax.results._posterior import Posterior
+from fusionjax.sampling._engine import Engine
+from fusionjax.sampling._settings import Settings
+
+#: Shorter chains miss the R-hat limit by chance alone, so lengthening them would not end.
+_LEAST_DRAWS_TO_EXTEND = 1000
+
+
+def infer(
+    engine: Engine, design: Design, family: Family, priors: dict[str, str], settings: Settings
+) -> Posterior:
+    for draws in engine.run(settings):
+        posterior = Posterior(design.terms, draws, priors, design, family)
+        if posterior.verdict.converged or settings.draws < _LEAST_DRAWS_TO_EXTEND:
+            break
+    announce(posterior)
+    return posterior
+
+
+def announce(posterior: Posterior) -> None:
+    """Raise a finished run's warnings."""
+    if not posterior.verdict.converged:
+        warn(posterior.verdict.text, ConvergenceWarning)
+    for note in posterior.draws.notes:
+        warn(note)

@@ -1,0 +1,132 @@
+"""From draws of partitions to fusion probabilities and to one reported grouping."""
+
+import numpy as np
+
+from fusionjax._errors import InputError, check_choice, check_count
+from fusionjax._memory import require_memory
+from fusionjax.design._types import Term
+from fusionjax.results import _intervals, _losses
+from fusionjax.sampling._draws import TermDraws, canonical
+
+METHODS = ("vi", "binder", "mode", "pam", "threshold", "interval")
+_MOST_MEDOIDS = 30
+
+
+def pooled(draws: np.ndarray) -> np.ndarray:
+    """Draws with the chains end to end."""
+    return draws.reshape(-1, *draws.shape[2:])
+
+
+def _require_levels(term: Term) -> None:
+    if not term.levels:
+        raise InputError(
+            f"The term {term.name!r} is numeric, so it has no levels to group. See "
+            "inclusion_probabilities() and effects(), or make it a factor with C(...)."
+        )
+
+
+def fusion_matrix(term: Term, draws: TermDraws) -> np.ndarray:
+    """The probability that each two levels are fused."""
+    _require_levels(term)
+    require_memory(
+        24.0 * term.size**2, f"A table of {term.size:,} by {term.size:,} levels", "Use groups()."
+    )
+    if "by_interval" in draws.fixed:
+        raise InputError(
+            f"The prior on {term.name!r} shrinks differences but never makes them zero, so it "
+            "has no fusion probabilities. Use groups(), which reads runs from intervals."
+        )
+    if "labels" not in draws.latent:
+        return np.eye(term.size)
+    labels = pooled(draws.latent["labels"])
+    counts, step = np.zeros((term.size, term.size)), max(1, 2**24 // term.size)
+    for start in range(0, len(labels), step):
+        chunk = labels[start : start + step]
+        for group in range(int(chunk.max()) + 1):
+            members = chunk == group
+            members = members[members.sum(1) > 1].astype(np.float32)  # counts are exact in it
+            counts += members.T @ members
+    matrix = counts / len(labels)
+    if "fused" in draws.latent:
+        first, second = draws.fixed["pairs"].T
+        matrix[first, second] = matrix[second, first] = draws.latent["fused"].mean((0, 1))
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+def choose(
+    term: Term, draws: TermDraws, method: str, max_groups: int | None, probability: float | None
+) -> np.ndarray:
+    """One grouping, as canonical labels. The arguments are those of `Fit.groups`."""
+    _require_levels(term)
+    check_choice("method", method, METHODS)
+    most = term.size
+    if max_groups is not None:
+        check_count("max_groups", max_groups, 1)
+        most = min(most, max_groups)
+    if method == "vi" and "by_interval" in draws.fixed:
+        method = "interval"
+    if probability is not None and method != "interval":
+        raise InputError(f'probability= belongs to method="interval", not to {method!r}.')
+    if method == "interval":
+        labels = _by_interval(term, draws, probability)
+    elif "labels" not in draws.latent:
+        labels = _by_threshold(fusion_matrix(term, draws))
+    else:
+        labels = _by_draws(term, draws, method, most)
+    labels = canonical(labels)
+    if labels.max() >= most:
+        raise InputError(
+            f"Method {method!r} gives {term.name!r} {labels.max() + 1} groups, and cannot be held "
+            f'to max_groups={max_groups}. Use method="vi", under a prior that fuses levels.'
+        )
+    return labels
+
+
+def _by_interval(term: Term, draws: TermDraws, probability: float | None) -> np.ndarray:
+    effects = pooled(draws.effects)
+    if "best_effects" in draws.latent:
+        effects = pooled(draws.latent["best_effects"])
+    elif term.kind == "nominal":
+        effects = effects - effects.mean(axis=1, keepdims=True)
+    else:
+        return _intervals.runs_by_interval(effects, 0.5 if probability is None else probability)
+    return _intervals.groups_by_overlap(effects, 0.95 if probability is None else probability)
+
+
+def _by_draws(term: Term, draws: TermDraws, method: str, most: int) -> np.ndarray:
+    labels = pooled(draws.latent["labels"])
+    if method == "threshold":
+        return _by_threshold(fusion_matrix(term, draws))
+    if method == "pam":
+        return _by_medoids(fusion_matrix(term, draws), most)
+    if method == "mode" or (labels == labels[0]).all():
+        partitions, _ = _losses.distinct(labels)
+        mode = partitions[np.argmax(partitions.max(axis=1) < most)]
+        if method == "mode" or mode.max() < most:
+            return mode
+    in_runs = term.kind != "nominal" and bool((np.diff(labels, axis=1) >= 0).all())
+    return _losses.minimise(labels, method, most, in_runs)
+
+
+def _by_threshold(fusion: np.ndarray) -> np.ndarray:
+    """Pauger and Wagner, 4.2: fuse two levels if their probability is above ½ and every other
+    level is on the same side of ½ for both. That is, if their rows agree."""
+    return np.unique(np.packbits(fusion > 0.5, axis=1), axis=0, return_inverse=True)[1].ravel()
+
+
+def _by_medoids(fusion: np.ndarray, most: int) -> np.ndarray:
+    """Malsiner-Walli et al., 3.3: PAM on 1 − probability, with the best mean silhouette.
+
+    Silhouettes exist for 2 to n − 1 groups. Where they tell nothing, the ½ rule decides.
+    """
+    import kmedoids
+
+    distance, best, labels = 1 - fusion, 0.0, _by_threshold(fusion)
+    for count in range(2, min(most, len(fusion) - 1, _MOST_MEDOIDS) + 1):
+        candidate = np.asarray(kmedoids.fastpam1(distance, count, init="build").labels, dtype=int)
+        if len(np.unique(candidate)) == count:
+            width = kmedoids.silhouette(distance, candidate, n_cpu=1)[0]
+            if width > best + 1e-12:
+                best, labels = width, candidate
+    return labels if most > 1 else np.zeros_like(labels)

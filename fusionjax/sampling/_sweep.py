@@ -1,0 +1,119 @@
+"""One sweep of a model with a prior on each term. It knows no particular family or prior."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fusionjax.families._protocol import Parameters
+from fusionjax.priors._protocol import State
+from fusionjax.random._basic import to_normal, uniforms
+from fusionjax.sampling import _surrogate
+from fusionjax.sampling._chains import Sampler
+from fusionjax.sampling._likelihoods import RowWise, Tabulated, View
+from fusionjax.sampling._moves import Position, move_batch
+from fusionjax.sampling._system import Batch, Layout, assemble, joint, take
+
+
+class SweepState(NamedTuple):
+    """`states` and `shares` have an entry for each batch. `shares` and `angle` are the step
+    sizes of corrected updates, and `memory` is the likelihood's own."""
+
+    coefficients: Array
+    effects: Array
+    states: tuple[State, ...]
+    parameters: Parameters
+    memory: Any
+    shares: tuple[Array, ...]
+    angle: Array
+
+
+class Sweep(Sampler):
+    layout: Layout
+    data: Tabulated | RowWise
+
+    def init(self, key: Array, chain: Array) -> SweepState:
+        """Even chains start with every level fused, and odd chains with the levels apart."""
+        batches = self.layout.batches
+        states = tuple(
+            jax.vmap(lambda kernel, k: kernel.init(k, chain % 2 == 1))(
+                batch.kernel, jax.random.split(batch_key, len(batch.index))
+            )
+            for batch, batch_key in zip(batches, jax.random.split(key, len(batches)), strict=True)
+        )
+        return SweepState(
+            jnp.zeros(self.layout.coefficients),
+            jnp.zeros(self.layout.effects),
+            states,
+            *self.data.init(),
+            shares=tuple(jnp.ones(len(batch.index)) for batch in batches),
+            angle=jnp.asarray(0.8),
+        )
+
+    def step(self, key: Array, state: SweepState, index: Array, warmup: Array) -> SweepState:
+        """Draw the family's and the priors' latent variables, then all the coefficients at
+        once, and then let each term move its state and coefficients together."""
+        layout, batches = self.layout, self.layout.batches
+        data_key, draw_key, *keys = jax.random.split(key, 2 + 2 * len(batches))
+        view, parameters, memory = self.data.view(
+            data_key, state.effects, state.parameters, state.memory, index, warmup
+        )
+        states = [
+            _update(
+                keys.pop(), batch, given, state.coefficients, index > batch.kernel.hold * warmup
+            )
+            for batch, given in zip(batches, state.states, strict=True)
+        ]
+        conditionals = layout.conditionals(states)
+        system = assemble(layout, view.gram, conditionals)
+        mean, covariance = joint(layout, view.gram, conditionals, system)
+
+        def exact() -> tuple[Array, Array, Array]:
+            (noise,) = uniforms(draw_key, (covariance.noise,))
+            return mean + covariance.colour(to_normal(noise)), jnp.zeros(()), jnp.ones(())
+
+        def corrected() -> tuple[Array, Array, Array]:
+            def residual(coefficients: Array) -> Array:
+                assert view.residual is not None
+                return view.residual(take(coefficients, system.slots))
+
+            given = state.coefficients, mean, covariance, residual, state.angle
+            return _surrogate.corrected_draw(draw_key, *given)
+
+        coefficients, value, accepted = (
+            exact() if view.residual is None else lax.cond(view.corrected, corrected, exact)
+        )
+        rate = view.corrected * _surrogate.tuning_rate(index, warmup)
+        angle = _surrogate.tune_angle(state.angle, accepted, rate)
+
+        position, shares = Position(coefficients, system, value), list(state.shares)
+        for b, batch in enumerate(batches):
+            if batch.kernel.moves:
+                used = jnp.where(view.corrected, shares[b], 1)
+                position, states[b], accepted = move_batch(
+                    keys.pop(), layout, batch, view.gram, position, states[b], _gated(view), used
+                )
+                shares[b] = _surrogate.tune_share(shares[b], accepted, rate, batch.least_share)
+        effects = take(position.coefficients, position.system.slots)
+        return SweepState(
+            position.coefficients, effects, tuple(states), parameters, memory, tuple(shares), angle
+        )
+
+    def record(self, state: SweepState) -> Any:
+        return {"effects": state.effects, "states": state.states, "parameters": state.parameters}
+
+
+def _update(key: Array, batch: Batch, states: State, coefficients: Array, released: Array) -> State:
+    keys = jax.random.split(key, len(batch.index))
+    updated = jax.vmap(type(batch.kernel).update)(
+        batch.kernel, keys, states, take(coefficients, batch.free)
+    )
+    return jax.tree.map(lambda new, old: jnp.where(released, new, old), updated, states)
+
+
+def _gated(view: View) -> Any:
+    """The residual, as zero and at no cost in a sweep that is not corrected."""
+    if view.residual is None:
+        return None
+    return lambda effects: lax.cond(view.corrected, view.residual, lambda _: jnp.zeros(()), effects)
