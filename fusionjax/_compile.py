@@ -1,31 +1,69 @@
-"""Keeping compiled programs fast: a hint for loops, and the cache on disk."""
+"""Making loops of tiny steps fast on a CPU.
 
+JAX 0.10 dispatches each step of each iteration on its own, which can cost five times the
+arithmetic, unless the loop is marked to be compiled as one kernel. Later versions gain nothing
+from the mark. XLA aborts on a marked loop that it cannot emit, so loops are marked only in the
+library's own CPU programs, whose compiler options are known.
+"""
+
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
+import jax.numpy as jnp
+from jax import lax
+
+_NEEDS_MARKS = jax.__version_info__[:2] == (0, 10)
+_marking = contextvars.ContextVar("marking", default=False)
+
+
+def cpu_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` for a CPU, with `tight` in force."""
+    if not _NEEDS_MARKS:
+        return jax.jit(function)
+
+    @functools.wraps(function)
+    def marked(*args: Any) -> Any:
+        token = _marking.set(True)
+        try:
+            return function(*args)
+        finally:
+            _marking.reset(token)
+
+    # A marked kernel cannot call the library that large products would be handed to.
+    return jax.jit(marked, compiler_options={"xla_cpu_experimental_ynn_fusion_type": ""})
 
 
 def tight(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Ask XLA to compile a loop of tiny steps as one CPU kernel.
+    """Mark a function of pytrees of arrays. It must hold no scatter, sort or LAPACK call.
 
-    Otherwise each step of each iteration is dispatched alone, which can cost five times the
-    arithmetic. The hint changes no result, and other backends ignore it. Such a kernel cannot
-    hold a scatter, a sort or a LAPACK call, and `vmap` turns indexed writes into scatters, so
-    the hint is dropped under `vmap`. Every argument must be a pytree of arrays.
+    `vmap` turns indexed writes into scatters, so it drops the mark.
     """
-    inner = jax.jit(function)
+
+    @jax.jit
+    def kernel(*args: Any) -> Any:
+        # XLA also aborts on an argument that its optimiser finds unused, so read each one.
+        touched = [leaf.ravel()[0].astype(float) for leaf in jax.tree.leaves(args) if leaf.size]
+        return function(*args), jnp.stack(touched)
 
     @jax.custom_batching.custom_vmap
-    def hinted(*args: Any) -> Any:
-        return set_xla_metadata(inner(*args), xla_cpu_small_call="true", inlineable="false")
+    def marked(*args: Any) -> Any:
+        from jax.experimental.xla_metadata import set_xla_metadata
 
-    @hinted.def_vmap
+        result = set_xla_metadata(kernel(*args), xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(result)[0]
+
+    @marked.def_vmap
     def batched(size: int, is_batched: list[Any], *args: Any) -> tuple[Any, Any]:
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(is_batched))
         result = jax.vmap(function, axes, axis_size=size)(*args)
         return result, jax.tree.map(lambda _: True, result)
 
-    return functools.wraps(function)(lambda *args: hinted(*args))
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        sized = all(jnp.size(leaf) for leaf in jax.tree.leaves(args))
+        return (marked if _marking.get() and sized else function)(*args)
+
+    return call

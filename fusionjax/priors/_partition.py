@@ -1,4 +1,4 @@
-"""The distribution of `Fusion`'s partitions, for its NumPyro model."""
+"""Distributions of partitions, for the NumPyro models of `Fusion` and `Mixture`."""
 
 from typing import Any, ClassVar
 
@@ -44,3 +44,37 @@ class Partition(dist.Distribution):
         in_runs = (jnp.diff(value) != 0).sum(-1) == groups - 1
         arrangement = jnp.where(self.ordinal, jnp.where(in_runs, 0, -jnp.inf), orders)
         return jnp.log(self.probabilities[groups - 1]) - placings + arrangement
+
+
+class Allocation(dist.Distribution):
+    """Each item's component, with symmetric Dirichlet weights that are integrated out."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    pytree_data_fields = ("concentration",)
+    pytree_aux_fields = ("components",)
+
+    def __init__(self, items: int, components: int, concentration: Array) -> None:
+        self.components, self.concentration = components, concentration
+        super().__init__(event_shape=(items,))
+
+    @property
+    def support(self) -> Any:  # type: ignore[override]
+        return dist.constraints.independent(
+            dist.constraints.integer_interval(0, self.components - 1), 1
+        )
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        weight_key, item_key = jax.random.split(key)
+        # In logs, because a concentration of 0.01 makes weights underflow.
+        logits = jax.random.loggamma(
+            weight_key, self.concentration, (*sample_shape, 1, self.components)
+        )
+        return jax.random.categorical(item_key, logits, shape=(*sample_shape, *self.event_shape))
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        sizes, total = (
+            jax.nn.one_hot(value, self.components).sum(-2),
+            self.components * self.concentration,
+        )
+        each = gammaln(sizes + self.concentration) - gammaln(self.concentration)
+        return each.sum(-1) + gammaln(total) - gammaln(total + self.event_shape[0])

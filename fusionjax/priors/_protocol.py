@@ -139,6 +139,8 @@ class Kernel(Pytree):
     #: Whether `conditional` is tridiagonal with one coefficient an effect, so that thousands of
     #: effects can be drawn in linear time.
     banded: ClassVar[bool] = False
+    #: Whether `move` can change the slots of `conditional`. False saves some work.
+    reslots: ClassVar[bool] = True
     #: The share of warm-up for which the state is held at its start.
     hold: ClassVar[float] = 0.0
 

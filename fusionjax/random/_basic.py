@@ -11,10 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-
-def make_key(seed: int) -> Array:
-    """A Philox key: on a CPU it draws several times faster than JAX's default."""
-    return jax.random.key(seed, impl="philox4x32")
+from fusionjax.random._splitmix import make_key as make_key
 
 
 def uniforms(key: Array, *shapes: tuple[int, ...]) -> list[Array]:
@@ -22,8 +19,6 @@ def uniforms(key: Array, *shapes: tuple[int, ...]) -> list[Array]:
     sizes = [math.prod(shape) for shape in shapes]
     pool = jax.random.uniform(key, (sum(sizes),))
     pool += jnp.finfo(pool.dtype).eps / 2  # the midpoints of the generator's grid
-    # Without the barrier, XLA copies the generator into every kernel that reads the pool.
-    pool = lax.optimization_barrier(pool)
     return [part.reshape(shape) for part, shape in zip(lax.split(pool, sizes), shapes, strict=True)]
 
 
@@ -64,18 +59,21 @@ def inverse_gaussian(key: Array, rate: ArrayLike, shape: ArrayLike = 1) -> Array
 
 
 def gamma(key: Array, shape: ArrayLike) -> Array:
-    """Gamma(`shape`, rate 1) for shapes of at least 1, by Marsaglia and Tsang (2000)."""
-    d = jnp.asarray(shape, dtype=float) - 1 / 3
+    """Gamma(`shape`, rate 1) by Marsaglia and Tsang (2000)."""
+    shape = jnp.asarray(shape, dtype=float)
+    small = shape < 1  # drawn with one more unit of shape, and scaled down by a beta
+    d = shape + small - 1 / 3
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         count, value = carry
-        first, second = uniforms(jax.random.fold_in(key, count), d.shape, d.shape)
+        first, second, third = uniforms(jax.random.fold_in(key, count), *[d.shape] * 3)
         normal = to_normal(first)
         step = normal / jnp.sqrt(9 * d)
         # 1 - v + log v for v = (1 + step)³, without cancelling when the shape is large
         gap = 3 * (jnp.log1p(step) - step) - step**2 * (3 + step)
         rejected = (step <= -1) | (jnp.log(second) > normal**2 / 2 + d * gap)
-        return count + 1, jnp.where((value < 0) & ~rejected, d * (1 + step) ** 3, value)
+        draw = d * (1 + step) ** 3 * jnp.where(small, jnp.exp(jnp.log(third) / shape), 1)
+        return count + 1, jnp.where((value < 0) & ~rejected, draw, value)
 
     start = jnp.int32(0), jnp.full_like(d, -1)
     return lax.while_loop(lambda carry: jnp.any(carry[1] < 0), attempt, start)[1]

@@ -15,7 +15,6 @@ from fusionjax.design._encode import encode_setting, encode_terms
 from fusionjax.design._frame import Frame
 from fusionjax.design._types import Columns, Term
 from fusionjax.families._protocol import Family
-from fusionjax.random._basic import make_key
 from fusionjax.results._partitions import pooled
 from fusionjax.results._posterior import Posterior, describe
 from fusionjax.sampling._draws import TermDraws
@@ -95,7 +94,7 @@ def _means(family: Family, *given: Any) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _observations(family: Family, seed: Any, chunk: Any, *given: Any) -> jax.Array:
-    return family.distribution(*given).sample(jax.random.fold_in(make_key(seed), chunk))
+    return family.distribution(*given).sample(jax.random.fold_in(jax.random.key(seed), chunk))
 
 
 def _responses(

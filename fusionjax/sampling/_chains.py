@@ -17,9 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from threadpoolctl import ThreadpoolController
 
+from fusionjax._compile import cpu_program
 from fusionjax.priors._protocol import Pytree
-from fusionjax.random._basic import make_key
+from fusionjax.random._splitmix import make_key
 from fusionjax.sampling._cache import disk_cache
 from fusionjax.sampling._settings import Settings, available_cores
 
@@ -63,8 +65,7 @@ def start_chains(sampler: Sampler, seed: Array, chains: Array) -> Any:
     return _over(chains, start)(chains)
 
 
-@jax.jit
-def advance_chains(sampler: Sampler, seed: Array, chains: Array, state: Any, plan: Array) -> Any:
+def _advance(sampler: Sampler, seed: Array, chains: Array, state: Any, plan: Array) -> Any:
     """Run the sweeps from `begin` to `end`, and keep each `every`-th after warm-up."""
     begin, end, warmup, every = plan
 
@@ -82,6 +83,10 @@ def advance_chains(sampler: Sampler, seed: Array, chains: Array, state: Any, pla
     return _over(chains, advance)(chains, state)
 
 
+advance_chains = jax.jit(_advance)
+_advance_on_cpu = cpu_program(_advance)
+
+
 class Chains:
     """The chains of one run. This process holds its share of them, in *lanes*: one chain each
     on a CPU, where `vmap` gains nothing, and otherwise one vmapped lane a device."""
@@ -90,6 +95,7 @@ class Chains:
         self.settings, self.sweeps = settings, 0
         devices = jax.local_devices()
         on_cpu = devices[0].platform == "cpu"
+        self._advance = _advance_on_cpu if on_cpu else advance_chains
         self._workers = settings.cores or max(len(devices), available_cores() if on_cpu else 1)
         share = -(-settings.chains // jax.process_count())
         numbers = share * jax.process_index() + np.arange(share, dtype=np.int32)
@@ -115,7 +121,9 @@ class Chains:
                 functools.partial(self._run_lane, lane, begin, self.sweeps, every, bar)
                 for lane in range(len(self._lanes))
             ]
-            return self._gather(self._in_threads(jobs))
+            # LAPACK's own threads would fight the chains for the cores, and change the rounding.
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                return self._gather(self._in_threads(jobs))
         finally:
             if bar is not None:
                 bar.close()
@@ -150,7 +158,7 @@ class Chains:
                 given = self._samplers[device], self._seed, self._lanes[lane]
                 self._states[lane] = start_chains(*given)
                 if device not in self._devices[:lane]:
-                    advance_chains(*given, self._states[lane], np.array([0, 0, 0, 1], np.int32))
+                    self._advance(*given, self._states[lane], np.array([0, 0, 0, 1], np.int32))
 
     def _run_lane(self, lane: int, begin: int, end: int, every: int, bar: Any) -> Any:
         given = self._samplers[self._devices[lane]], self._seed, self._lanes[lane]
@@ -159,7 +167,7 @@ class Chains:
             stop = min(end, begin + self._pace, max(begin, warmup) + (CHUNK - 1) * every)
             started = time.perf_counter()
             plan = np.array([begin, stop, warmup, every], np.int32)
-            self._states[lane], kept = advance_chains(*given, self._states[lane], plan)
+            self._states[lane], kept = self._advance(*given, self._states[lane], plan)
             count = max(stop - warmup, 0) // every - max(begin - warmup, 0) // every
             chunks.append(
                 jax.tree.map(lambda x, n=count: x[:, :n].copy(), self._by_chain(lane, kept))
@@ -207,6 +215,13 @@ class Chains:
             raise
         finally:
             executor.shutdown(wait=False, cancel_futures=True)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (JAX calls SciPy's LAPACK, which must be loaded to be found)
+
+    return ThreadpoolController()
 
 
 def _progress_bar(wanted: bool | None, total: int, label: str) -> Any:

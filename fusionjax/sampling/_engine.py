@@ -207,7 +207,8 @@ class TermwiseEngine:
         notes = []
         for t, (kernel, info) in enumerate(zip(self.kernels, self.infos, strict=True)):
             likelihood = functools.partial(self._likelihood, t, draws, effects)
-            notes += kernel.review(info, draws.terms[info.name].latent, likelihood)
+            drawn = draws.terms[info.name]
+            notes += kernel.review(info, drawn.latent | drawn.fixed, likelihood)
         sigma = draws.parameters["sigma"] / self.spread if self.family.quadratic else np.ones(1)
         if np.median(sigma) ** 2 < 100 * NOISE_FLOOR:
             notes.append(

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fusionjax.priors._protocol import Likelihood, State
+from fusionjax.priors._protocol import Conditional, Likelihood, State
 from fusionjax.random._gaussian import backward, cholesky, forward
 from fusionjax.sampling._data import Gram
 from fusionjax.sampling._surrogate import Corrected, corrected_moves
@@ -44,7 +44,8 @@ def move_batch(
         key, term, state, share = item
         coefficients, system, value = position
         kernel, own = term.kernel, take(coefficients, term.free)
-        before = kernel.conditional(state).effects(own)
+        old_prior = kernel.conditional(state)
+        before = old_prior.effects(own)
         alone, cross = _given_the_rest(layout, term, gram, system, coefficients)
         likelihood, shift = alone, None
         if not term.outside:
@@ -70,7 +71,7 @@ def move_batch(
         prior = kernel.conditional(state).complete()
         moved_to = shifted(prior.effects(own)).at[term.free].set(own, mode="drop")
         if not term.outside:
-            system = _rewrite(layout, term, system, prior, alone, cross)
+            system = _rewrite(layout, term, system, (old_prior, prior), alone, cross)
         return Position(moved_to, system, value), (state, probability)
 
     keys = jax.random.split(key, len(batch.index))
@@ -128,16 +129,28 @@ def _integrate(
 
 
 def _rewrite(
-    layout: Layout, term: Batch, system: System, prior: Any, alone: Likelihood, cross: Array
+    layout: Layout,
+    term: Batch,
+    system: System,
+    priors: tuple[Conditional, Conditional],
+    alone: Likelihood,
+    cross: Array,
 ) -> System:
     """The system after the term's prior has changed: only its own rows and columns differ."""
-    count, free = len(term.free), term.free
-    basis = (prior.slots[:, None] == jnp.arange(count)).astype(cross.dtype)
+    free, (old, prior) = term.free, priors
+    assert prior.slots is not None
+    system = system._replace(prior_score=system.prior_score.at[free].set(prior.score, mode="drop"))
+    if not term.kernel.reslots:
+        change = prior.precision() - old.precision()
+        return system._replace(
+            precision=system.precision.at[free[:, None], free].add(change, mode="drop")
+        )
+    basis = (prior.slots[:, None] == jnp.arange(len(free))).astype(cross.dtype)
     own = basis.T @ alone.multiply(basis) + prior.precision()
     columns = (cross[: layout.core] @ basis).at[free].set(own, mode="drop")
     precision = system.precision.at[:, free].set(columns, mode="drop")
     return System(
         system.slots.at[term.index].set(layout.places(free, prior.slots), mode="drop"),
         precision.at[free].set(columns.T, mode="drop"),
-        system.prior_score.at[free].set(prior.score, mode="drop"),
+        system.prior_score,
     )

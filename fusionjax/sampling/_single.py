@@ -1,0 +1,18 @@
+"""The coefficients of one term on its own, given its state and its likelihood."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from fusionjax.priors._protocol import Kernel, Likelihood, State
+from fusionjax.random._gaussian import Covariance, dense
+
+
+def gaussian_conditional(
+    kernel: Kernel, state: State, likelihood: Likelihood
+) -> tuple[Array, Covariance]:
+    """Their mean and covariance."""
+    prior = kernel.conditional(state).complete()
+    assert prior.slots is not None and prior.score is not None
+    basis = (prior.slots[:, None] == jnp.arange(len(prior.diagonal))).astype(prior.diagonal.dtype)
+    covariance = dense(prior.precision() + basis.T @ likelihood.multiply(basis))
+    return covariance.multiply(prior.score + likelihood.score @ basis), covariance
