@@ -76,7 +76,7 @@ class BayesFactor(Pytree):
         result = np.zeros(len(ratio))
         for own in np.flatnonzero(np.bincount(rank)[1:]) + 1:
             members = np.flatnonzero(rank == own)
-            result[members] = self._interpolate(ratio[members], own)
+            result[members] = self._interpolate(ratio[members], int(own))
         return result
 
     def draw_t(self, rng: np.random.Generator, ratio: np.ndarray, rank: np.ndarray) -> np.ndarray:

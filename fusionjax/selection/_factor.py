@@ -139,7 +139,7 @@ class FactorEngine:
         space, drawn = self.space, []
         present, effects, sigma = self._effects(records)
         for term, span, summary in zip(space.design.terms, space.spans, known, strict=True):
-            summary = {"included": present[..., span].any(-1), **summary}
+            summary = {"included": present[..., span].max(-1), **summary}
             if term.levels:
                 summary["labels"] = present[..., span] * np.arange(1, term.size + 1)
             drawn.append(term_draws(term, effects[..., span], summary))

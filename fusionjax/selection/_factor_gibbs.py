@@ -21,8 +21,6 @@ from fusionjax.selection._factor_space import Space
 from fusionjax.selection._factor_table import Swept, Table, choose
 
 _T_STEPS = 4
-#: XLA hands sums of about 4,000 numbers to a library, which a tight kernel cannot call.
-_LONGEST_TIGHT_SUM = 2000
 
 
 class Model(NamedTuple):
@@ -65,15 +63,12 @@ class ModelGibbs(Sampler):
     def step(self, key: Array, state: State, index: Array, warmup: Array) -> State:
         size, levels = len(self.root), 0 if self.jumps is None else self.jumps.odds.shape[1]
         first, second = jax.random.split(key)
-        shapes = (size,), (levels + 3,), (_T_STEPS, 2), (size + len(self.no_noise),), ()
+        shapes = (size,), (levels + 4,), (_T_STEPS, 2), (size + len(self.no_noise),), ()
         flips, leap, walk, normals, boost = uniforms(first, *shapes)
         jump = None
         if self.jumps is not None:
             jump = self.jumps.propose(state.model.columns, self.table.owners, leap)
-        small = max(size, self.prior.tallies.shape[1] * len(self.sizes)) <= _LONGEST_TIGHT_SUM
-        model, t, _ = (tight(_explore) if small else _explore)(
-            self, state.model, state.t, jump, jnp.log(flips / (1 - flips)), walk
-        )
+        model, t = _explore(self, state.model, state.t, jump, jnp.log(flips / (1 - flips)), walk)
         shrinkage, shape, scale = self.factor.conditional(t, model.fit.ratio, model.fit.rank, jnp)
         # One residual degree of freedom gives a shape of ½, which `gamma` does not take.
         sigma = jnp.sqrt(scale / (gamma(second, shape + 1) * boost ** (1 / shape)))
@@ -123,7 +118,7 @@ class ModelGibbs(Sampler):
 
     def jump(self, model: Model, t: Array, jump: Jump) -> Model:
         """Accept or refuse new columns for one factor, by Metropolis and Hastings."""
-        counts = jnp.where(jnp.arange(len(model.counts)) == jump.term, jump.count, model.counts)
+        counts = jnp.where(jnp.arange(len(model.counts)) == jump.term, jump.size, model.counts)
         proposal = Model(jump.columns, counts, self.table.settle(jump.columns, model.fit))
 
         def log_target(model: Model) -> Array:
@@ -150,18 +145,15 @@ class ModelGibbs(Sampler):
         return self.factor.given(t, ratio, rank, jnp) + self.prior.log(tally, jnp)
 
 
+@tight
 def _explore(
     sampler: ModelGibbs, model: Model, t: Array, jump: Jump | None, thresholds: Array, walk: Array
-) -> tuple[Model, Array, Array]:
-    """The sweep's model and t. The last result only reads every argument, since XLA aborts on a
-    tight kernel that leaves one unread, and which are needed depends on the prior."""
-    leaves = jax.tree.leaves((sampler, model, t, jump, thresholds, walk))
-    read = jnp.stack([leaf.ravel()[0].astype(t.dtype) for leaf in leaves])
+) -> tuple[Model, Array]:
     model = model._replace(fit=sampler.table.refresh(model.columns, model.fit))
     if jump is not None:
         model = sampler.jump(model, t, jump)
     model = sampler.flips(model, t, thresholds)
-    return model, sampler.walk(model.fit, t, walk) if sampler.factor.name in MIXTURES else t, read
+    return model, sampler.walk(model.fit, t, walk) if sampler.factor.name in MIXTURES else t
 
 
 def build_sampler(space: Space, prior: SpacePrior, factor: BayesFactor) -> ModelGibbs:

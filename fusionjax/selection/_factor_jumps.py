@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from fusionjax.priors._protocol import Pytree
-from fusionjax.random._basic import to_index
+from fusionjax.random._basic import to_category, to_index
 from fusionjax.selection._factor_space import Space
 
 #: The log odds that stand for certainty.
@@ -21,12 +21,12 @@ _CERTAIN = 30.0
 
 
 class Jump(NamedTuple):
-    """A proposed model, in which `term` has `count` columns. It is accepted if its log posterior
+    """A proposed model, in which `term` has `size` columns. It is accepted if its log posterior
     exceeds the current one by `threshold`."""
 
     columns: Array
     term: Array
-    count: Array
+    size: Array
     threshold: Array
 
 
@@ -39,16 +39,27 @@ class Jumps(Pytree):
     norms: Any
 
     def propose(self, columns: Array, owners: Array, noise: Array) -> Jump:
+        """Draw the anchor that the current levels point to and a new one, and change as few
+        levels as the two allow. The Hastings ratio is that of independent draws from the mixture
+        over anchors, but the errors of the odds cancel at every level that stays as it is."""
         chosen = to_index(noise[0], len(self.factors))
         (term, start, size), odds = self.factors[chosen], self.odds[chosen]
         levels = jnp.arange(len(odds))
-        new = (noise[3:] < jax.nn.sigmoid(odds[to_index(noise[1], size)])) & (levels < size)
+
+        def by_anchor(out: Array) -> tuple[Array, Array]:
+            logs = odds @ out.astype(odds.dtype) - self.norms[chosen]
+            return jax.nn.softmax(logs), jax.nn.logsumexp(logs)
+
         old = ~columns.take(start + levels, mode="clip")
-        by_anchor = jnp.stack([new, old]).astype(odds.dtype) @ odds.T - self.norms[chosen]
-        forth, back = jax.nn.logsumexp(by_anchor, axis=1)
+        anchors, back = by_anchor(old)
+        before = jax.nn.sigmoid(odds[to_category(noise[1], anchors)])
+        after = jax.nn.sigmoid(odds[to_index(noise[2], size)])
+        uniform = jnp.where(old, before * noise[4:], 1 - (1 - before) * noise[4:])
+        new = (uniform < after) & (levels < size)
+        forth = by_anchor(new)[1]
         own = ~new.take(jnp.arange(len(columns)) - start, mode="clip")
         proposed, count = jnp.where(owners == term, own, columns), size - new.sum(dtype=size.dtype)
-        return Jump(proposed, term, count, jnp.log(noise[2]) + forth - back)
+        return Jump(proposed, term, count, jnp.log(noise[3]) + forth - back)
 
 
 def plan_jumps(space: Space) -> Jumps | None:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from fusionjax.families._gaussian import NOISE_FLOOR
+from fusionjax.results._names import level_text
 from fusionjax.selection._bayes_factors import BayesFactor
 from fusionjax.selection._factor_exact import Enumeration, inclusion
 from fusionjax.selection._factor_priors import SpacePrior
@@ -63,9 +64,6 @@ def rank_visited(space: Space, prior: SpacePrior, factor: BayesFactor, records: 
 
 def describe(space: Space, ranking: Ranking) -> list[dict[str, Any]]:
     """The rows of `Fit.models`."""
-    # The results import the engines, so this cannot be imported at the top.
-    from fusionjax.results._names import level_text
-
     terms, present = space.design.terms, space.present(ranking.models)
     active = np.logical_or.reduceat(present, [span.start for span in space.spans], axis=1)
     texts = [

@@ -135,7 +135,8 @@ class Space:
         """R with RRᵀ = XᵀX. For standard normal ε, (XₛᵀXₛ)⁻¹ (Rε)ₛ has covariance (XₛᵀXₛ)⁻¹ in
         any model s, so no draw needs a factorisation of its own."""
         values, vectors = np.linalg.eigh(self.table[:-1, :-1])
-        return vectors * np.sqrt(np.maximum(values, 0))
+        # The symmetric root is unique, so the draws do not turn on how rounding picks the vectors.
+        return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
 
     def counts(self, models: np.ndarray) -> np.ndarray:
         """The number of columns that each term has."""
@@ -187,7 +188,7 @@ class Space:
         return effects * self._unit / self._norms[:-1], sigma * self._unit
 
     def _share(self, present: np.ndarray, effects: np.ndarray) -> None:
-        """Take the shortest effects with the same fit, so that none depends on a choice of basis."""
+        """Take the shortest effects with the same fit, so that none depends on the basis."""
         idle, flat = self._idle(np.arange(self.width)), effects.reshape(present.shape)
         step = max(1, 2**22 // idle.size)
         for start in range(0, len(flat), step):
