@@ -1,8 +1,10 @@
 """A formula, data, a family and priors, checked and ready to sample."""
 
-import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import Any
+
+import jax
+import numpy as np
 
 from fusionjax._errors import InputError
 from fusionjax._fit import Fit
@@ -12,8 +14,10 @@ from fusionjax.families._protocol import Family
 from fusionjax.families._registry import resolve_family
 from fusionjax.priors._fusion import Fusion
 from fusionjax.priors._normal import Normal
-from fusionjax.priors._protocol import Prior
-from fusionjax.results._inference import infer
+from fusionjax.priors._protocol import Prior, describe_prior
+from fusionjax.results._inference import announce, infer
+from fusionjax.results._posterior import Posterior
+from fusionjax.sampling._algorithm import sampling_algorithm
 from fusionjax.sampling._engine import Engine, ModelPrior, TermwiseEngine
 from fusionjax.sampling._settings import Settings
 
@@ -124,6 +128,37 @@ class Model:
         """
         self._engine.numpyro_model()
 
+    def sampling_algorithm(self, warmup: int = 500) -> Any:
+        """The sampler as a `blackjax.base.SamplingAlgorithm`, for a loop of your own.
+
+        Build and run it in float64. `init(position, rng_key)` takes the chain's number as its
+        position: even chains start fused, and odd ones apart. `step` is one sweep, and works under
+        `jit` and `vmap`. Give the states' `position`s to `collect`.
+
+        Args:
+            warmup: The steps for which the sampler adapts. Discard them.
+        """
+        return sampling_algorithm(self._engine.sampler, warmup)
+
+    def collect(self, positions: Any) -> Fit:
+        """A `Fit` from the positions of `sampling_algorithm`, stacked by chain and then by draw."""
+        with jax.enable_x64():
+            sampler = self._engine.sampler
+            one = jax.eval_shape(
+                lambda s: s.record(s.init(jax.random.key(0), np.int32(0))), sampler
+            )
+        shapes = [
+            [x.shape[start:] for x in jax.tree.leaves(t)] for t, start in ((one, 0), (positions, 2))
+        ]
+        if shapes[0] != shapes[1]:
+            raise InputError(
+                "collect needs this model's positions, with chain and draw as their first two axes."
+            )
+        draws = self._engine.position(jax.tree.map(np.array, positions))
+        posterior = Posterior(self._design.terms, draws, self._priors, self._design, self._family)
+        announce(posterior)
+        return Fit(posterior)
+
 
 def fit(
     formula: str,
@@ -178,12 +213,3 @@ def _assign(design: Design, prior: Any) -> dict[str, Prior]:
                 f"The prior for {name!r} must be an instance such as fj.Fusion(), not {chosen!r}."
             )
     return priors
-
-
-def describe_prior(prior: object) -> str:
-    """A prior's name, with the settings that differ from their defaults."""
-    fields = dataclasses.fields(prior) if dataclasses.is_dataclass(prior) else ()
-    texts = {f.name: repr(getattr(prior, f.name)) for f in fields}
-    changed = [f.name for f in fields if texts[f.name] != repr(f.default)]
-    shown = (f"{name}={texts[name] if len(texts[name]) < 60 else '...'}" for name in changed)
-    return f"{type(prior).__name__}({', '.join(shown)})"

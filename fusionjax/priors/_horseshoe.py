@@ -148,7 +148,7 @@ class HorseshoeKernel(ShrinkageKernel):
         overall, scales = mixture.unpack(state)
         noise_key, refresh_key = jax.random.split(key)
         tests, (reach, stride), noise = uniforms(noise_key, scales.shape, (2,), (_WALK_STEPS, 2))
-        information = jnp.trace(likelihood.right.T @ likelihood.left)
+        information = jnp.sum(likelihood.right * likelihood.left)
         information = jnp.abs(likelihood.weights.sum() - information) / self.width + 1e-3
         # A run of L levels sees its differences L times as well, and runs come in all lengths.
         information *= 1 if self.link is None else float(self.width) ** reach

@@ -187,10 +187,10 @@ class MixtureKernel(Kernel):
         """With its mean integrated out, a component of m levels has covariance ψI + M₀11ᵀ."""
         labels, psi, varying = state["labels"], state["psi"], self._varying()
         together = (labels[:, None] == labels) & (labels > 0)
-        total = psi + together.sum(1) * self.variance
+        total = psi + self._members(labels).sum(1)[labels] * self.variance
         return Conditional(
             jnp.where(varying, 1 / psi, 1),
-            dense=-(together * self.variance / (psi * total)),
+            dense=jnp.where(together, -self.variance / (psi * total), 0),
             score=jnp.where(labels > 0, self.mean / total, 0),
             slots=jnp.where(varying, jnp.arange(self.width), -1),
         )

@@ -11,6 +11,7 @@ from fusionjax._errors import check_optional
 from fusionjax.priors._protocol import Conditional, Kernel, Latent, Prior, State, TermInfo, static
 
 FLAT_SCALE = 100.0
+_ROOM = 32
 
 
 def weak_scale(link: str) -> float:
@@ -70,7 +71,9 @@ class Selected(Prior):
     slots: tuple[int, ...]
 
     def kernel(self, term: TermInfo) -> Kernel:
-        return SelectedKernel(term.size, np.asarray(self.slots, np.int32), max(*self.slots, 0) + 1)
+        # Spare room keeps the shapes, and so the compiled program, the same for most groupings.
+        room = max(max(self.slots) + 1, min(term.size, _ROOM))
+        return SelectedKernel(term.size, np.asarray(self.slots, np.int32), room, room)
 
     def __repr__(self) -> str:
         return "flat"
@@ -78,6 +81,7 @@ class Selected(Prior):
 
 class SelectedKernel(Kernel):
     slots: ArrayLike
+    room: int
     capacity: int = static()
 
     def model(self) -> Array:
@@ -87,11 +91,11 @@ class SelectedKernel(Kernel):
         return Conditional(jnp.full(self.capacity, FLAT_SCALE**-2), slots=jnp.asarray(self.slots))
 
     def dimension(self) -> int:
-        return max(int(np.max(self.slots)) + 1, 1)
+        return self.room
 
     def widen(self, width: int) -> Kernel:
         slots = np.pad(np.asarray(self.slots), (0, width - self.width), constant_values=-1)
-        return SelectedKernel(width, slots, max(self.capacity, min(width, 32)))
+        return SelectedKernel(width, slots, self.room, max(self.capacity, min(width, _ROOM)))
 
     def summarise(self, term: TermInfo, states: Latent, effects: np.ndarray) -> Latent:
         slots = np.asarray(self.slots)[: term.size]

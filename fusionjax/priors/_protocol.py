@@ -100,7 +100,8 @@ class Likelihood(NamedTuple):
 
     def multiply(self, effects: Array) -> Array:
         """A times a vector or a matrix."""
-        return (self.weights * effects.T).T - self.left @ (self.right.T @ effects)
+        weights = self.weights if effects.ndim == 1 else self.weights[:, None]
+        return weights * effects - self.left @ (effects.T @ self.right).T
 
     def log_density(self, effects: Array) -> Array:
         """The log-likelihood of these effects, up to a constant."""
@@ -216,3 +217,12 @@ class Prior(ABC):
                 f"for {' and '.join(kinds)} terms. Choose by term, as in "
                 f"prior={{{term.name!r}: fj.Normal()}}."
             )
+
+
+def describe_prior(prior: object) -> str:
+    """A prior's name, with the settings that differ from their defaults."""
+    fields = dataclasses.fields(prior) if dataclasses.is_dataclass(prior) else ()
+    texts = {f.name: repr(getattr(prior, f.name)) for f in fields}
+    changed = [f.name for f in fields if texts[f.name] != repr(f.default)]
+    shown = (f"{name}={texts[name] if len(texts[name]) < 60 else '...'}" for name in changed)
+    return f"{type(prior).__name__}({', '.join(shown)})"

@@ -18,12 +18,18 @@ class Covariance(NamedTuple):
     noise: int
 
 
+def inner_products(left: Array, right: Array) -> Array:
+    """leftᵀ right, without a transposed copy of either."""
+    return jnp.tensordot(left, right, (0, 0))
+
+
 def cholesky(precision: Array) -> Array:
     """The lower factor. The diagonal is raised by its own rounding error, so that a direction
     which the data does not identify cannot turn negative."""
     rounding = 16 * jnp.finfo(precision.dtype).eps
     raised = precision * (1 + rounding * jnp.eye(len(precision), dtype=precision.dtype))
-    return lax.linalg.cholesky(raised, symmetrize_input=False)
+    # LAPACK wants columns, and the transpose of a symmetric matrix has them without a copy.
+    return lax.linalg.cholesky(raised.T, symmetrize_input=False)
 
 
 def forward(lower: Array, right: Array) -> Array:
@@ -68,18 +74,19 @@ def _recur(ratios: Array, right: Array) -> Array:
     return lax.scan(step, jnp.zeros_like(right[0]), (ratios, right))[1]
 
 
-def tridiagonal(diagonal: Array, links: Array | None, rows: Array | None = None) -> Covariance:
-    """The inverse of diag(diagonal) + Dᵀ diag(links) D + rowsᵀ rows, where D takes differences.
+def tridiagonal(diagonal: Array, links: Array | None, root: Array | None = None) -> Covariance:
+    """The inverse of diag(diagonal) + Dᵀ diag(links) D + root rootᵀ, where D takes differences.
 
-    The cost is linear in the number of coefficients: `rows` enter through a system of their own
-    size, as in Bhattacharya, Chakraborty and Mallick (2016).
+    The cost is linear in the number of coefficients: the columns of `root` enter through a system
+    of their own size, as in Bhattacharya, Chakraborty and Mallick (2016).
     """
     size = len(diagonal)
     links = None if links is None else jnp.append(links, 0)
     pivots = diagonal if links is None else _pivots(diagonal, links)
+    scales = lax.rsqrt(pivots)
 
     def scaled(x: Array) -> Array:
-        return (x.T / jnp.sqrt(pivots)).T
+        return x * (scales if x.ndim == 1 else scales[:, None])
 
     def whiten(x: Array) -> Array:
         return scaled(x if links is None else _recur(jnp.roll(links / pivots, 1), x))
@@ -87,14 +94,15 @@ def tridiagonal(diagonal: Array, links: Array | None, rows: Array | None = None)
     def colour(x: Array) -> Array:
         return scaled(x) if links is None else _recur((links / pivots)[::-1], scaled(x)[::-1])[::-1]
 
-    if rows is None:
+    if root is None:
         return Covariance(lambda x: colour(whiten(x)), colour, size)
-    white = whiten(rows.T)
-    inner = dense(jnp.eye(len(rows)) + white.T @ white)
+    white = whiten(root)
+    count = white.shape[1]
+    inner = dense(jnp.eye(count) + inner_products(white, white))
 
     def shrink(x: Array) -> Array:
-        return colour(x - white @ inner.multiply(white.T @ x))
+        return colour(x - white @ inner.multiply(inner_products(white, x)))
 
     return Covariance(
-        lambda x: shrink(whiten(x)), lambda x: shrink(x[:size] + white @ x[size:]), size + len(rows)
+        lambda x: shrink(whiten(x)), lambda x: shrink(x[:size] + white @ x[size:]), size + count
     )

@@ -8,7 +8,7 @@ Working on tables of overlaps keeps the search linear in the number of levels.
 import numpy as np
 from scipy.special import xlogy
 
-_MOST_LABELS = 2_000_000
+_MOST_LABELS = 250_000
 _STARTS = 24
 _MOST_CUTS = 64
 _TOLERANCE = 1e-9
@@ -25,7 +25,7 @@ def distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 class _Search:
     def __init__(self, labels: np.ndarray, loss: str) -> None:
-        step = -(-labels.size // max(_MOST_LABELS, 200 * labels.shape[1]))
+        step = -(-labels.size // max(_MOST_LABELS, 400 * labels.shape[1]))
         self.draws, self.shares = distinct(labels[::step])
         counts = np.arange(2 * labels.shape[1] + 2.0)
         self.f = xlogy(counts, counts) if loss == "vi" else counts**2

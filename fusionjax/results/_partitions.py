@@ -106,7 +106,8 @@ def _by_draws(term: Term, draws: TermDraws, method: str, most: int) -> np.ndarra
         if method == "mode" or mode.max() < most:
             return mode
     in_runs = term.kind != "nominal" and bool((np.diff(labels, axis=1) >= 0).all())
-    return _losses.minimise(labels, method, most, in_runs)
+    # Both losses like to set doubtful levels apart, into more groups than any draw has.
+    return _losses.minimise(labels, method, min(most, int(labels.max()) + 1), in_runs)
 
 
 def _by_threshold(fusion: np.ndarray) -> np.ndarray:

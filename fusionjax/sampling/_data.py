@@ -17,29 +17,30 @@ from fusionjax.design._levels import cells
 from fusionjax.design._standard import Standard, gram_matrix, weighted_sums
 from fusionjax.families._protocol import Family, Observed
 from fusionjax.priors._protocol import Pytree, static
+from fusionjax.random._gaussian import inner_products
 
 
 class Gram(NamedTuple):
     """A Gaussian log-likelihood of the effects β: score·β − βᵀGβ / 2.
 
     `matrix` holds the columns of G before the lead's. The lead's own part of G is
-    diag(`diagonal`) + `rows`ᵀ `rows`, where `rows` is None unless the lead is a block.
+    diag(`diagonal`) + `root` `root`ᵀ, where `root` is None unless the lead is a block.
     """
 
     matrix: Any
     diagonal: Any
-    rows: Any
+    root: Any
     score: Any
 
     def scaled(self, factor: Array) -> "Gram":
-        rows = None if self.rows is None else self.rows * jnp.sqrt(factor)
-        return Gram(self.matrix * factor, self.diagonal * factor, rows, self.score * factor)
+        root = None if self.root is None else self.root * jnp.sqrt(factor)
+        return Gram(self.matrix * factor, self.diagonal * factor, root, self.score * factor)
 
     def quadratic(self, effects: Array) -> Array:
         """βᵀGβ."""
         rest, lead = jnp.split(effects, [self.matrix.shape[1]])
         total = jnp.concatenate([rest, 2 * lead]) @ (self.matrix @ rest) + self.diagonal @ lead**2
-        return total if self.rows is None else total + jnp.sum((self.rows @ lead) ** 2)
+        return total if self.root is None else total + jnp.sum((lead @ self.root) ** 2)
 
 
 def tabulate_once(
@@ -52,14 +53,15 @@ def tabulate_once(
     if not lead:
         return Gram(matrix, np.zeros(0), None, score)
     if last.codes is None:
-        return Gram(matrix, np.zeros(last.size), np.sqrt(weights)[:, None] * last.values, score)
+        return Gram(matrix, np.zeros(last.size), (np.sqrt(weights)[:, None] * last.values).T, score)
     slope = 1.0 if last.values is None else last.values[:, 0]
     return Gram(matrix, weighted_sums(last, weights * slope), None, score)
 
 
 class Rows(Pytree):
     """`numbers` (rows, columns) starts with the intercept. `places` (factors, rows) indexes the
-    effects, and `slopes` multiplies them if any factor has slopes. `wide` is a lead block."""
+    effects, and `slopes` multiplies them if any factor has slopes. `wide` (features, rows) is a
+    lead block."""
 
     observed: Observed
     numbers: Any
@@ -73,7 +75,7 @@ class Rows(Pytree):
         """Xβ, without the offset."""
         total = self.numbers @ effects[: self.numbers.shape[1]]
         if self.wide is not None:
-            total += self.wide @ effects[self.size - self.lead_size :]
+            total += effects[self.size - self.lead_size :] @ self.wide
         if not len(self.places):
             return total
         looked_up = effects.at[self.places].get(
@@ -84,10 +86,10 @@ class Rows(Pytree):
     def tabulate(self, weights: Array, scores: Array) -> Gram:
         """XᵀWX and Xᵀs. Loops over factors keep the program's size independent of their number."""
         count, rest = self.numbers.shape[1], self.size - self.lead_size
-        wide = [] if self.wide is None else [self.wide]
-        weighted = jnp.column_stack(
-            [scores, *(weights[:, None] * x for x in (self.numbers, *wide))]
-        )
+        columns = [scores, weights[:, None] * self.numbers]
+        if self.wide is not None and len(self.places):
+            columns.append((weights * self.wide).T)
+        weighted = jnp.column_stack(columns)
         sums = jnp.zeros((self.size, weighted.shape[1]))
         diagonal, lower = jnp.zeros(self.size), jnp.zeros(self.size * rest)
 
@@ -115,16 +117,18 @@ class Rows(Pytree):
 
         matrix = lower.reshape(self.size, rest).at[:, :count].set(sums[:, 1 : 1 + count])
         square = matrix[:rest] + matrix[:rest].T + jnp.diag(diagonal[:rest])
-        top = self.numbers.T @ weighted
+        top = inner_products(self.numbers, weighted)
         square = square.at[:count, :count].set(top[:, 1 : 1 + count])
         sums = sums.at[:count].set(top)
         if self.wide is None:
             return Gram(jnp.vstack([square, matrix[rest:]]), diagonal[rest:], None, sums[:, 0])
+        lead = self.wide @ weighted[:, : 1 + count]
+        factors = [sums[count:rest, 1 + count :].T] if len(self.places) else []
         return Gram(
-            jnp.vstack([square, sums[:rest, 1 + count :].T]),
+            jnp.vstack([square, jnp.hstack([lead[:, 1:], *factors])]),
             diagonal[rest:],
-            jnp.sqrt(weights)[:, None] * self.wide,
-            sums[:, 0].at[rest:].set(scores @ self.wide),
+            jnp.sqrt(weights) * self.wide,
+            sums[:, 0].at[rest:].set(lead[:, 0]),
         )
 
 
@@ -139,7 +143,7 @@ def build_rows(terms: Sequence[Standard], lead: bool, observed: Observed, family
     """
     starts = np.cumsum([0, *(term.size for term in terms)])
     factors = [(t, start) for t, start in zip(terms, starts, strict=False) if t.codes is not None]
-    wide = terms[-1].values if lead and terms[-1].codes is None else None
+    wide = terms[-1].values.T if lead and terms[-1].codes is None else None
     numbers = np.hstack([t.values for t in terms[: len(terms) - lead] if t.codes is None])
     count = len(numbers)
     places = np.empty((len(factors), count), dtype=np.int32)

@@ -55,12 +55,20 @@ def group_terms(
         kinds[type(kernels[t]), is_factor, standards[t].size > LARGE].append(t)
     batches: dict[Any, dict[int, Kernel]] = defaultdict(dict)
     for (_, is_factor, large), members in kinds.items():
-        width = max(kernels[t].width for t in members)
-        for t in members:
+        widths = _padded_widths([kernels[t].width for t in members])
+        for t, width in zip(members, widths, strict=True):
             kernel = (kernels[t].widen(width) if is_factor and not large else None) or kernels[t]
             leaves, structure = jax.tree.flatten(kernel)
             batches[structure, is_factor, *map(np.shape, leaves)][t] = kernel
     return [*batches.values(), *({t: kernels[t]} for t in lead)]
+
+
+def _padded_widths(widths: Sequence[int]) -> list[int]:
+    """One width for all, unless padding several small factors would cost more than compiling a
+    second batch."""
+    small = [width for width in widths if width <= 16]
+    apart = len(small) >= 3 and max(widths) > 64
+    return [max(small if apart and width <= 16 else widths) for width in widths]
 
 
 def build_layout(

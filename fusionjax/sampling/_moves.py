@@ -16,7 +16,7 @@ from fusionjax.priors._protocol import Conditional, Likelihood, State
 from fusionjax.random._gaussian import backward, cholesky, forward
 from fusionjax.sampling._data import Gram
 from fusionjax.sampling._surrogate import Corrected, corrected_moves
-from fusionjax.sampling._system import Batch, Layout, System, pool, take
+from fusionjax.sampling._system import Batch, Layout, System, add_blocks, pool, take
 
 
 class Position(NamedTuple):
@@ -88,7 +88,7 @@ def _given_the_rest(
     none = jnp.zeros((width, 0))
     if term.lead:
         columns, slots = gram.matrix[rest:].T, system.slots[:rest]
-        left = none if gram.rows is None else gram.rows.T
+        left = none if gram.root is None else gram.root
         weights, right = gram.diagonal, -left
     else:
         columns = take(gram.matrix, (slice(None), term.index))
@@ -142,9 +142,7 @@ def _rewrite(
     system = system._replace(prior_score=system.prior_score.at[free].set(prior.score, mode="drop"))
     if not term.kernel.reslots:
         change = prior.precision() - old.precision()
-        return system._replace(
-            precision=system.precision.at[free[:, None], free].add(change, mode="drop")
-        )
+        return system._replace(precision=add_blocks(system.precision, free[None], change[None]))
     basis = (prior.slots[:, None] == jnp.arange(len(free))).astype(cross.dtype)
     own = basis.T @ alone.multiply(basis) + prior.precision()
     columns = (cross[: layout.core] @ basis).at[free].set(own, mode="drop")

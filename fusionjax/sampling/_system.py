@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fusionjax.priors._protocol import Conditional, Kernel, Pytree, State, static
 from fusionjax.random import _gaussian
@@ -74,6 +74,16 @@ def pool(array: Array, slots: Array, count: int) -> Array:
     return jax.ops.segment_sum(array, slots, count, mode="drop")
 
 
+def add_blocks(matrix: Array, places: Array, blocks: Array) -> Array:
+    """Add square blocks along the diagonal. Each row of `places` is a run, and then padding."""
+    size, real = len(matrix), places < len(matrix)
+    windows = lax.ScatterDimensionNumbers((1, 2), (), (0, 1))
+    corners = jnp.stack([places[:, 0], places[:, 0]], axis=1)
+    blocks = jnp.where(real[:, :, None] & real[:, None, :], blocks, 0)
+    roomy = jnp.pad(matrix, (0, places.shape[1] - 1))
+    return lax.scatter_add(roomy, corners, blocks, windows, mode="promise_in_bounds")[:size, :size]
+
+
 class System(NamedTuple):
     """The core's precision (data and priors) and its priors' score, given the `slots`."""
 
@@ -94,8 +104,7 @@ def assemble(layout: Layout, gram: Gram, conditionals: Sequence[Conditional]) ->
     for batch, conditional in zip(layout.batches, conditionals, strict=True):
         if not batch.outside:
             blocks = jax.vmap(Conditional.precision)(conditional)
-            cells = batch.free[:, :, None], batch.free[:, None, :]
-            precision = precision.at[cells].add(blocks, mode="drop")
+            precision = add_blocks(precision, batch.free, blocks)
             score = score.at[batch.free].add(conditional.score, mode="drop")
     return System(slots, precision, score)
 
@@ -112,8 +121,8 @@ def joint(
 
     prior = jax.tree.map(lambda leaf: leaf[0], conditionals[-1])
     used = prior.slots >= 0
-    rows = None if gram.rows is None else gram.rows * used
-    lead = _gaussian.tridiagonal(prior.diagonal + gram.diagonal * used, prior.links, rows)
+    root = None if gram.root is None else gram.root * used[:, None]
+    lead = _gaussian.tridiagonal(prior.diagonal + gram.diagonal * used, prior.links, root)
     cross = pool(gram.matrix[rest:].T, system.slots[:rest], core).T * used[:, None]
     regression = lead.multiply(cross)
     # The Schur complement subtracts, so its rounding error is that of the uncancelled diagonal.

@@ -1,0 +1,1 @@
+"""Private: the priors inside a user's own NumPyro model."""
