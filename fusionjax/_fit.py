@@ -2,19 +2,26 @@
 
 import functools
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from fusionjax._errors import InputError, check_count
+from fusionjax.display import _html, _panels
 from fusionjax.display._text import render_text
-from fusionjax.results import _arviz, _criteria, _partitions, _predict, _selected
+from fusionjax.families._protocol import Family
+from fusionjax.results import _arviz, _criteria, _partitions, _predict, _selected, _storage
+from fusionjax.results._files import PathLike, replacing
 from fusionjax.results._inference import infer
 from fusionjax.results._names import level_index
 from fusionjax.results._posterior import Posterior, members
 from fusionjax.sampling._engine import TermwiseEngine
 from fusionjax.sampling._settings import Settings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Fit:
@@ -29,6 +36,9 @@ class Fit:
 
     def __repr__(self) -> str:
         return render_text(self._posterior)
+
+    def _repr_html_(self) -> str:
+        return _html.fragment(self._posterior)
 
     @property
     def terms(self) -> list[str]:
@@ -225,3 +235,59 @@ class Fit:
     def bic(self) -> float:
         """BICmcmc: the Bayesian information criterion at the best draw. Lower is better."""
         return _criteria.bic(self._posterior)
+
+    def plot(self, term: str | None = None) -> "Figure":
+        """One figure with each term's effects, or with every plot that suits the `term`."""
+        return _panels.figure(self._posterior, term)
+
+    def plot_effects(self, term: str, *, ax: "Axes | None" = None) -> "Axes":
+        """Each level's effect and 95% interval, coloured by group. Unordered levels are sorted.
+
+        Like each `plot_` method, it draws on `ax`, or on a new figure, and returns the axes.
+        """
+        return _panels.effects(self._posterior, self._posterior.term(term)).show(ax)
+
+    def plot_fusion(self, term: str, *, ax: "Axes | None" = None) -> "Axes":
+        """A heat map of `fusion_probabilities`, with the groups outlined."""
+        return _panels.fusion(self._posterior, self._posterior.term(term)).show(ax)
+
+    def plot_neighbours(self, term: str, *, ax: "Axes | None" = None) -> "Axes":
+        """The probability that each level of an ordinal factor or block is fused with the next."""
+        return _panels.neighbours(self._posterior, self._posterior.term(term)).show(ax)
+
+    def plot_profile(self, term: str, *, ax: "Axes | None" = None) -> "Axes":
+        """The coefficients along a block or an ordinal factor, with the breaks between groups."""
+        return _panels.profile(self._posterior, self._posterior.term(term)).show(ax)
+
+    def plot_inclusion(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The `inclusion_probabilities`, of at most the 40 most probable terms."""
+        return _panels.inclusion(self._posterior).show(ax)
+
+    def plot_group_counts(self, term: str, *, ax: "Axes | None" = None) -> "Axes":
+        """How often each chain drew each number of groups. Converged chains agree."""
+        return _panels.group_counts(self._posterior, self._posterior.term(term)).show(ax)
+
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page: the model, the verdict, the groups and figures."""
+        with replacing(path) as temporary:
+            temporary.write_text(_html.page(self._posterior), encoding="utf-8")
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, which `load` and `arviz.from_netcdf` open.
+
+        It includes the rows that were fitted. A file at `path` is replaced only by a whole one.
+        """
+        _storage.write(self._posterior, path)
+
+
+def load(path: PathLike, *, family: Family | None = None) -> Fit:
+    """Open a fit that `Fit.save` wrote. Nothing in the file is run as code.
+
+    Args:
+        path: The file.
+        family: The fit's family, if it is a class of your own.
+
+    Raises:
+        InputError: If the file is missing, damaged, foreign or from a newer format version.
+    """
+    return Fit(_storage.read(path, family))

@@ -33,6 +33,7 @@ class Row:
 class Section:
     title: str
     rows: list[Row]
+    term: Term | None = None
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,15 @@ def percent(probability: float) -> str:
     return f"{probability:.0%}"
 
 
+def selectable(posterior: Posterior, name: str) -> bool:
+    """Whether a term's prior can leave it out, so that its inclusion probability says something."""
+    draws = posterior.draws.terms[name]
+    known = "included" in draws.latent or "inclusion" in draws.fixed
+    return known and posterior.priors[name] != "flat"
+
+
 def _matters(posterior: Posterior, name: str, inclusion: float) -> str:
-    known = "included" in posterior.draws.terms[name].latent and posterior.priors[name] != "flat"
+    known = selectable(posterior, name)
     return f"chance that it matters: {percent(inclusion)}" if known else ""
 
 
@@ -127,7 +135,7 @@ def _factor(posterior: Posterior, term: Term, inclusion: float) -> Section:
                 [f"{names[0]} to {names[-1]}"] if in_runs and len(names) > 3 else names,
             )
         )
-    return Section(title, rows)
+    return Section(title, rows, term)
 
 
 def _row(draws: np.ndarray, names: list[str], remark: str = "") -> Row:

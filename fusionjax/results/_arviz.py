@@ -18,12 +18,17 @@ def import_arviz() -> ModuleType:
     return arviz
 
 
+def _storable(text: str) -> str:
+    """netCDF holds neither the null character nor half of a surrogate pair."""
+    return text.replace("\0", "\\x00").encode(errors="backslashreplace").decode()
+
+
 def _coordinates(term: Term) -> np.ndarray:
     """The levels as themselves where xarray and netCDF can hold them, and otherwise as text."""
     types = {type(level) for level in term.levels}
     if len(types) == 1 and types <= {int, float, bool} and np.array(term.levels).dtype != object:
         return np.array(term.levels)
-    texts = [level_text(level) for level in term.levels]
+    texts = [_storable(level_text(level)) for level in term.levels]
     if len(set(texts)) < len(texts):
         texts = [repr(level) for level in term.levels]
     return np.array(texts)
@@ -33,10 +38,10 @@ def data_tree(posterior: Posterior, log_likelihood: np.ndarray | None = None) ->
     """An `xarray.DataTree` with the groups "posterior" and "latent"."""
     import xarray as xr
 
-    axes, taken = ("chain", "draw"), {"chain", "draw", *posterior.draws.parameters}
+    axes, taken = ("chain", "draw"), {"", ".", "..", "chain", "draw", *posterior.draws.parameters}
 
     def claim(name: str) -> str:
-        name = name.replace("/", "∕")  # a slash would be a path in the tree
+        name = _storable(name).replace("/", "∕")  # a slash would be a path in the tree
         while name in taken:
             name += "_"
         taken.add(name)
@@ -57,7 +62,7 @@ def data_tree(posterior: Posterior, log_likelihood: np.ndarray | None = None) ->
         else:
             groups["posterior"][0][name] = axes, draws.effects[..., 0]
         for key, values in draws.latent.items():
-            inner = [f"{name}_{key}_{axis}" for axis in range(values.ndim - 2)]
+            inner = [claim(f"{name}_{key}_{axis}") for axis in range(values.ndim - 2)]
             if key != "fused" and term.levels and values.shape[2:] == (term.size,):
                 inner = [level]
                 groups["latent"][1][level] = _coordinates(term)
