@@ -1,0 +1,5 @@
+"""Private: the `fusionjax` command."""
+
+from fusionjax.cli._main import main
+
+__all__ = ["main"]

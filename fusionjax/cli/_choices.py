@@ -1,0 +1,96 @@
+"""Priors, families and baselines from the text of options. Settings are literals, never code."""
+
+import ast
+import dataclasses
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+from fusionjax._errors import InputError, unknown
+from fusionjax.design._types import Term, find_term
+from fusionjax.priors._fusion import Fusion
+from fusionjax.priors._horseshoe import FusedHorseshoe, Horseshoe
+from fusionjax.priors._lasso import FusedLasso, Lasso
+from fusionjax.priors._mixture import Mixture
+from fusionjax.priors._normal import Normal
+from fusionjax.priors._spike_slab import SpikeSlab
+from fusionjax.results._names import level_text
+from fusionjax.sampling._engine import ModelPrior
+from fusionjax.selection._constrained import ConstrainedSelection
+from fusionjax.selection._factor import FactorSelection
+
+PRIORS: dict[str, type] = {
+    prior.__name__: prior
+    for prior in (
+        Fusion, SpikeSlab, Mixture, FusedLasso, FusedHorseshoe, Lasso, Horseshoe, Normal,
+        FactorSelection, ConstrainedSelection,
+    )
+}  # fmt: skip
+_CALL = r"\s*([A-Za-z][\w-]*)\s*(\(.*\))?\s*"
+
+
+def construct(what: str, text: str, classes: Mapping[str, type]) -> Any:
+    """An instance from `Name` or `Name(setting=value, ...)`. Case and hyphens are forgiven."""
+
+    def loose(name: str) -> str:
+        return re.sub("[-_]", "", name).casefold()
+
+    malformed = InputError(
+        f"Cannot read the {what} {text!r}. Write Name or Name(setting=value, ...), where each "
+        "value is a number, a quoted word, True, False, None, or a list or dict of those."
+    )
+    if (match := re.fullmatch(_CALL, text, re.DOTALL)) is None:
+        raise malformed
+    chosen = {loose(name): kind for name, kind in classes.items()}.get(loose(match[1]))
+    if chosen is None:
+        raise unknown(what, match[1], classes)
+    try:
+        call = ast.parse(f"f{match[2] or '()'}", mode="eval").body
+        if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name) or call.args:
+            raise malformed
+        settings = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        raise malformed from None
+    known = [field.name for field in dataclasses.fields(chosen)]
+    for name in settings:
+        if not known:
+            raise InputError(f"The {what} {match[1]} has no settings. Leave out the brackets.")
+        if name not in known:
+            raise unknown(f"setting of {chosen.__name__}:", name, known)
+    return chosen(**settings)
+
+
+def choose_priors(texts: Sequence[str], terms: Sequence[Term]) -> Any:
+    """The `prior` argument. A prior with no term covers the terms that have none of their own."""
+    chosen: dict[str | None, Any] = {}
+    for text in texts:
+        match = re.fullmatch(rf"(?:(.+?)=)??({_CALL})", text, re.DOTALL)
+        name = find_term(terms, match[1]).name if match and match[1] else None
+        if name in chosen:
+            whom = "all terms" if name is None else repr(name)
+            raise InputError(f"--prior is given twice for {whom}. Keep one.")
+        chosen[name] = construct("prior", match[2] if match else text, PRIORS)
+    general = chosen.pop(None, None)
+    if general is None or not chosen:
+        return chosen or general
+    if isinstance(general, ModelPrior):
+        raise InputError(
+            f"{type(general).__name__} is a prior on the whole model. Give no other --prior."
+        )
+    return {term.name: general for term in terms} | chosen
+
+
+def choose_baselines(texts: Sequence[str], terms: Sequence[Term]) -> dict[str, Hashable]:
+    """Levels are matched by how they are printed, since an option has no types."""
+    baselines: dict[str, Hashable] = {}
+    for text in texts:
+        if "=" not in text:
+            raise InputError(f"Cannot read --baseline {text!r}. Write it as TERM=LEVEL.")
+        starts = [term.name for term in terms if text.startswith(f"{term.name}=")]
+        name = max(starts, key=len, default=text.partition("=")[0])
+        term, wanted = find_term(terms, name), text[len(name) + 1 :]
+        levels = {f"{v:.15g}": v for v in term.levels if isinstance(v, float)}
+        spelled = {str(v).upper(): v for v in term.levels if isinstance(v, bool)}
+        printed = {level_text(level): level for level in term.levels}
+        baselines[term.name] = {**levels, **spelled, **printed}.get(wanted, wanted)
+    return baselines

@@ -1,0 +1,166 @@
+"""Where the table is among a file's rows: below any title, and above any notes."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fusionjax._errors import InputError, listing, warn
+
+Cell = str | float
+
+_SAMPLE_ROWS = 200
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[Cell]
+
+
+class Table(NamedTuple):
+    columns: dict[str, Sequence[Cell]]
+    lines: list[int]
+
+
+def clean(cell: str) -> Cell:
+    """Without stray spaces, and with one spelling for each accented letter."""
+    if cell.isascii():
+        return cell.strip()
+    return unicodedata.normalize("NFC", cell.strip().strip("\ufeff\u200b").strip())
+
+
+def _filled(row: Row) -> int:
+    return len(row.cells) - row.cells.count("")
+
+
+def _extent(row: Row) -> int:
+    return max(index + 1 for index, cell in enumerate(row.cells) if cell != "")
+
+
+def _is_number(cell: Cell) -> bool:
+    return isinstance(cell, float) or _NUMBER.fullmatch(cell) is not None
+
+
+def find_table(rows: list[Row], name: str, header: int | None) -> Table:
+    rows = [row for row in rows if _filled(row)]
+    if not rows:
+        raise InputError(f"{name} is empty. It needs a line of names and then rows of data.")
+    if header is None:
+        start = _find_header(rows, name)
+    elif (start := next((i for i, row in enumerate(rows) if row.line == header), -1)) < 0:
+        raise InputError(f"Line {header} of {name} is empty, so it cannot be the header.")
+    head = rows[start]
+    body = _without_notes(head, rows[start + 1 :], name)
+    if not body:
+        raise InputError(f"{name} has names on line {head.line}, but no rows of data below them.")
+    width = len(head.cells)
+    _check_widths(head, body, name)
+    cells = (r.cells if len(r.cells) == width else (r.cells + [""] * width)[:width] for r in body)
+    columns: dict[str, Sequence[Cell]] = {}
+    for index, values in enumerate(zip(*cells, strict=True)):
+        title = " ".join(str(head.cells[index]).splitlines())
+        if title or values.count("") < len(values):
+            title = title or f"column_{index + 1}"
+            if title in columns:
+                raise InputError(
+                    f"Line {head.line} of {name} names two columns {title!r}. Rename one, or if "
+                    "the names are on another line, give its number as header=."
+                )
+            columns[title] = values
+    return Table(columns, [row.line for row in body])
+
+
+def _find_header(rows: list[Row], name: str) -> int:
+    """The first row that is as wide as the table."""
+    sample = rows[:_SAMPLE_ROWS]
+    extents = Counter(_extent(row) for row in sample if _filled(row) > 1) or Counter([1])
+    width = max(extents, key=lambda extent: (extents[extent], extent))
+    typical = sorted(map(_filled, sample))[len(sample) // 2]
+    start = next(
+        (
+            index
+            for index, row in enumerate(sample)
+            if (
+                _extent(row) >= width or (len(row.cells) >= width and _filled(row) >= width - 1 > 1)
+            )
+            and 2 * _filled(row) >= typical
+            and (_filled(row) > 1 or row.cells[0] == "" or width == 1)
+        ),
+        0,
+    )
+    if start and _filled(rows[start - 1]) == 1 == _filled(rows[start]):
+        start = 0
+    head = rows[start]
+    if _looks_like_data(head, sample[start + 1 :]):
+        raise InputError(
+            f"Line {head.line} of {name} looks like data ({listing(head.cells, 4)}), and no line "
+            "above it has a name for every column. Add the names, or if these are the names, "
+            f"set header={head.line}."
+        )
+    if doubtful := [r.line for r in rows[:start] if _filled(r) > max(1, width // 2)]:
+        warn(
+            f"Line {doubtful[-1]} of {name} was skipped as a title, and the names were taken from "
+            f"line {head.line}. Set header= to confirm or correct that."
+        )
+    return start
+
+
+def _looks_like_data(head: Row, body: list[Row]) -> bool:
+    """Names that are numbers are believed only if they rise, as years and wavelengths do."""
+    numbers, repeated = [], False
+    body = [row for row in body if row.cells != head.cells]
+    for index, cell in enumerate(head.cells):
+        below = [r.cells[index] for r in body if index < len(r.cells) and r.cells[index] != ""]
+        if below and 2 * sum(map(_is_number, below)) > len(below):
+            if cell != "" and not _is_number(cell):
+                return False
+            numbers += [str(cell)] * (cell != "")
+        else:
+            repeated |= cell in below
+    whole = [int(number) for number in numbers if number.isdecimal()]
+    rising = len(whole) == len(numbers) > 2 and whole == sorted(set(whole))
+    return repeated or (bool(numbers) and not rising)
+
+
+def _without_notes(head: Row, body: list[Row], name: str) -> list[Row]:
+    if repeats := [row.line for row in body if row.cells == head.cells]:
+        warn(f"{name} repeats its header on line {listing(repeats)}, which was left out.")
+        body = [row for row in body if row.cells != head.cells]
+    # A note is a lone first cell, set off by an empty line or written without delimiters.
+    end = len(body)
+    while _filled(head) > 1 and end > 1 and _filled(body[end - 1]) == 1:
+        end -= 1
+    for index in range(end, len(body)):
+        row = body[index]
+        apart = row.line > body[index - 1].line + 1 and body[0].line == head.line + 1
+        if len(row.cells) == 1 or (apart and not any(map(_is_number, row.cells))):
+            note = row.cells[_extent(row) - 1]
+            warn(f"{name} ends with a note from line {row.line} ({note!r}), which was left out.")
+            body = body[:index]
+            break
+    first = next((str(cell) for cell in body[-1].cells if cell != ""), "") if body else ""
+    if _TOTAL.fullmatch(first) and not any(first in row.cells for row in body[:-1]):
+        warn(
+            f"Line {body[-1].line} of {name} starts with {first!r} and was read as data. If it is "
+            "a row of totals, delete it."
+        )
+    return body
+
+
+def _check_widths(head: Row, body: list[Row], name: str) -> None:
+    width, named = len(head.cells), _extent(head)
+    for row in body:
+        if len(row.cells) > width and _extent(row) > width:
+            raise InputError(
+                f"Line {row.line} of {name} has {_extent(row)} cells, but the header on line "
+                f"{head.line} has {width}. Put quotes around cells that contain the delimiter, "
+                "or set delimiter= or header=."
+            )
+    if short := [row.line for row in body if len(row.cells) < named]:
+        warn(
+            f"Line {listing(short, 4)} of {name} has fewer cells than the header's {named}, so its "
+            "last columns are missing. Check that no cell was lost."
+        )

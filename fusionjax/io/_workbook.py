@@ -1,0 +1,45 @@
+"""A spreadsheet's cells."""
+
+import datetime as dt
+import io
+from typing import Any
+
+from fusionjax._errors import InputError, listing, unknown
+from fusionjax.io._layout import Cell, Row, clean
+
+
+def read_sheet(content: bytes, name: str, sheet: str | None) -> list[Row]:
+    import python_calamine as calamine
+
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        if sheet is None:
+            visible = calamine.SheetVisibleEnum.Visible
+            shown = [s.name for s in book.sheets_metadata if s.visible == visible]
+            filled = [title for title in shown if book.get_sheet_by_name(title).start is not None]
+            if len(filled) > 1:
+                raise InputError(
+                    f"{name} has the sheets {listing(filled)}. Choose one with sheet=."
+                )
+            sheet = (filled or book.sheet_names)[0]
+        elif sheet not in book.sheet_names:
+            raise unknown("sheet", sheet, book.sheet_names)
+        found = book.get_sheet_by_name(sheet)
+        cells = [] if found.start is None else found.to_python(skip_empty_area=False)
+    except calamine.CalamineError:
+        raise InputError(
+            f"{name} is damaged, has a password, or is an archive and not a workbook. Unpack it, "
+            "or save it again as .xlsx or .csv."
+        ) from None
+    return [Row(line, [_cell(value) for value in row]) for line, row in enumerate(cells, 1)]
+
+
+def _cell(value: Any) -> Cell:
+    """What the sheet's CSV would hold, but for fractions, whose decimal mark is not in doubt."""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) < 2**53 else value
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, dt.datetime) and value.time() == dt.time():
+        value = value.date()
+    return clean(str(value))
