@@ -39,7 +39,8 @@ class ConstrainedSelection(ModelPrior):
         slab: The same for an active one. By default it is 2 standard deviations of a Gaussian
             response, or 2 on a logit or log scale, for each standard deviation of a predictor.
         inclusion: The prior probability of a term that the constraints admit. A pair (a, b)
-            gives all terms one unknown probability with a Beta(a, b) prior.
+            gives all terms one unknown probability with a Beta(a, b) prior, and "uniform" makes
+            all the models that obey the constraints equally likely.
         hierarchy: Whether interactions and powers require their lower terms in the formula.
         requires: Maps a term to the terms that must be active for it to be.
         excludes: Maps a term to the terms that are shut out while it is active.
@@ -55,7 +56,7 @@ class ConstrainedSelection(ModelPrior):
 
     spike: ByTerm = None
     slab: ByTerm = None
-    inclusion: float | Mapping[str, float] | tuple[float, float] = 0.5
+    inclusion: float | Mapping[str, float] | tuple[float, float] | str = 0.5
     hierarchy: bool = True
     requires: Relation = None
     excludes: Relation = None
@@ -72,7 +73,9 @@ class ConstrainedSelection(ModelPrior):
             if getattr(self, name) is not None:
                 store(name, _numbers(name, getattr(self, name)))
         if isinstance(self.inclusion, tuple | list):
-            store("inclusion", _shapes(self.inclusion, self.by_size))
+            store("inclusion", _shapes(self.inclusion))
+        elif isinstance(self.inclusion, str):
+            check_choice("inclusion", self.inclusion, ("uniform",))
         else:
             store("inclusion", _numbers("inclusion", self.inclusion, below=1))
         for name in ("requires", "excludes"):
@@ -81,6 +84,8 @@ class ConstrainedSelection(ModelPrior):
         for name in ("hierarchy", "by_size", "interact"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if self.by_size and isinstance(self.inclusion, tuple | str):
+            raise InputError("by_size needs fixed probabilities. Give inclusion as a number.")
         check_choice("correlation", self.correlation, ("identity", "design"))
         check_choice("sampler", self.sampler, ("auto", "joint", "termwise"))
         if self.correlation == "design" and self.sampler == "termwise":
@@ -100,6 +105,7 @@ class ConstrainedSelection(ModelPrior):
             graph, free, spike, slab,
             chances=self._chances(graph, sizes, locate),
             beta=np.array(self.inclusion) if isinstance(self.inclusion, tuple) else None,
+            uniform=self.inclusion == "uniform",
             correlated=self.correlation == "design",
             sampler=self.sampler,
             interact=self.interact,
@@ -143,7 +149,7 @@ class ConstrainedSelection(ModelPrior):
         return np.nan_to_num(spike) / units, slab / units
 
     def _chances(self, graph: Graph, sizes: np.ndarray, locate: Locate) -> Chances:
-        given = None if isinstance(self.inclusion, tuple) else self.inclusion
+        given = None if isinstance(self.inclusion, tuple | str) else self.inclusion
         on = np.log(np.nan_to_num(_by_term(given, len(sizes), locate), nan=0.5))
         on *= np.maximum(sizes, 1) if self.by_size else 1
         never = np.append((sizes == 0) & ~graph.kept, True)
@@ -181,14 +187,12 @@ def _numbers(name: str, given: Any, below: float = np.inf) -> float | dict[str, 
     return checked(f"ConstrainedSelection's {name}", given)
 
 
-def _shapes(given: Collection[Any], by_size: bool) -> tuple[float, ...]:
+def _shapes(given: Collection[Any]) -> tuple[float, ...]:
     if len(given) != 2:
         raise InputError(
             f"inclusion={given!r} is not the pair (a, b) of a Beta prior. For a probability "
             "a term, give a mapping from the terms' names."
         )
-    if by_size:
-        raise InputError("by_size needs fixed probabilities. Give inclusion a number, not a pair.")
     for shape in given:
         check_number("Each shape of the Beta prior on inclusion", shape)
     return tuple(map(float, given))

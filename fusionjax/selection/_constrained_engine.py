@@ -46,6 +46,7 @@ class Choices:
     slab: np.ndarray
     chances: Chances
     beta: np.ndarray | None
+    uniform: bool
     correlated: bool
     sampler: str
     interact: bool
@@ -91,7 +92,8 @@ class ConstrainedEngine:
         spike, slab = (np.append(x, 1)[owners] * free for x in (choices.spike, choices.slab))
         places = np.flatnonzero(free)
         return SelectionPrior(
-            choices.graph.constraints, choices.chances, choices.beta, owners, spike, slab, places,
+            choices.graph.constraints, choices.chances, choices.beta,
+            np.log(2) * choices.uniform, owners, spike, slab, places,
             self._correlation(places, owners[places]) if choices.correlated else None,
         )  # fmt: skip
 
@@ -136,7 +138,7 @@ class ConstrainedEngine:
         pairs = sorted({(min(pair), max(pair)) for pair in [*graph.exclusions, *alike]})
         tried = [m for m in [*enumerate(range(len(affinity))), *pairs] if undecided[list(m)].all()]
         # The table's size does not depend on the data, so that new data compiles nothing.
-        moves = np.zeros((2 * len(affinity) + len(graph.exclusions), 2), np.int32)
+        moves = np.zeros((2 * len(affinity) + len(graph.exclusions) // 16 * 16 + 16, 2), np.int32)
         moves[: len(tried)] = np.reshape(tried, (-1, 2))
         return JointSweep(self.prior, data, graph.starts, moves, np.int32(len(tried)))
 
@@ -244,7 +246,7 @@ def list_models(
         ranked.append((median, (active == median).all(axis=1).sum()))
     return [
         {
-            "terms": [names[t] for t in np.flatnonzero(model)],
+            "terms": [names[t] for t in np.flatnonzero(model).tolist()],
             "probability": float(count / len(active)),
             "size": int(sizes[model].sum()),
             "median": bool((model == median).all()),

@@ -142,10 +142,11 @@ class JointSweep(Sampler):
     ) -> Point:
         """Choose between the present η and these, as in (S1.3) but for every term that changes.
 
-        Any screen that is odd in the log odds keeps the balance (Christen and Fox, 2005).
+        Any screen that is odd in the log odds keeps detailed balance.
         """
         active = self.prior.constraints.resolve(indicators)
         possible = ~(active & self.prior.constraints.opposed(active)).any()
+        log_prior += self.prior.log_tilt(active) - self.prior.log_tilt(point.active)
 
         def weigh() -> tuple[Point, Array]:
             lower, pulled, evidence = collapse(active)

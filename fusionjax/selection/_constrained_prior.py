@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fusionjax.families._protocol import Parameters
 from fusionjax.priors._protocol import Pytree
@@ -43,11 +43,13 @@ class State(NamedTuple):
 class SelectionPrior(Pytree):
     """`owners`, `spike` and `slab` have an entry for each effect, the intercept first, and `free`
     lists the effects that are coefficients. `precision` is R⁻¹ on those, or None for the
-    identity. `beta` holds the two shapes of a hyperprior on w, if there is one."""
+    identity. `beta` holds the two shapes of a hyperprior on w, if there is one. Each eligible
+    term adds `tilt` to a model's log prior: with w = ½, log 2 makes all models equally likely."""
 
     constraints: Constraints
     fixed: Chances
     beta: Any
+    tilt: Any
     owners: Any
     spike: Any
     slab: Any
@@ -71,7 +73,7 @@ class SelectionPrior(Pytree):
         active = traced.constraints.resolve(indicators)
         numpyro.deterministic("active", active[:-1])
         clash = (active & traced.constraints.opposed(active)).any()
-        numpyro.factor("rivals", jnp.where(clash, -jnp.inf, 0.0))
+        numpyro.factor("constraints", jnp.where(clash, -jnp.inf, traced.log_tilt(active)))
         zero = jnp.zeros(len(self.free) - 1)
         normal = (
             dist.Normal(zero).to_event()
@@ -101,7 +103,28 @@ class SelectionPrior(Pytree):
         eligible = self.constraints.eligible(active, terms)
         allowed = eligible & ~self.constraints.opposed(active, terms)
         on = jnp.where(allowed, chances.on[terms], -jnp.inf)
-        return jnp.where(active[terms], on, jnp.where(eligible, chances.off[terms], 0)).sum()
+        masses = jnp.where(active[terms], on, jnp.where(eligible, chances.off[terms], 0))
+        return masses.sum() + self.log_tilt(active, terms)
+
+    def log_tilt(self, active: Array, terms: Any = ...) -> Array:
+        undecided = self.fixed.on[terms] + self.fixed.off[terms] > -np.inf
+        return self.tilt * (undecided & self.constraints.eligible(active, terms)).sum()
+
+    def log_odds(self, active: Array, chances: Chances, term: Array) -> Array:
+        """The prior log odds of one term's γ given the others'. Most terms of a large model are
+        the source of no other, and are spared the search of their padded row."""
+        constraints = self.constraints
+
+        def alone() -> Array:
+            allowed = constraints.eligible(active, term) & ~constraints.opposed(active, term)
+            return jnp.where(allowed, chances.on[term] - chances.off[term], -jnp.inf)
+
+        def with_dependants() -> Array:
+            models = [active.at[term].set(value) for value in (True, False)]
+            on, off = (self.log_mass(m, chances, constraints.affected[term]) for m in models)
+            return on - off
+
+        return lax.cond(constraints.is_source[term], with_dependants, alone)
 
     def draw_shared(self, key: Array, active: Array) -> Array:
         """The log odds of w | γ ~ Beta(a + active terms, b + eligible terms that are not)."""

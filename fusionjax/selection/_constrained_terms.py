@@ -11,7 +11,7 @@ from fusionjax.design._types import Term, Variable
 
 #: A term as a product of powers, such as {("x", 2), ("z", 1)}.
 Monomial = frozenset[tuple[str, int]]
-_HIGHEST_POWER = 64
+_POWERS = range(1, 65)
 
 
 def hierarchy(terms: Sequence[Term]) -> list[set[int]]:
@@ -26,7 +26,8 @@ def hierarchy(terms: Sequence[Term]) -> list[set[int]]:
         places[monomial].append(t)
 
     def nearest(monomial: Monomial) -> set[int]:
-        found, level = set(), {monomial}
+        found: set[int] = set()
+        level = {monomial}
         while level:
             level = {divisor for above in level for divisor in _one_degree_lower(above)}
             found.update(t for divisor in level for t in places.get(divisor, ()))
@@ -55,8 +56,8 @@ def _powers(expression: Expression, node: ast.AST) -> Counter[str]:
     match node:
         case ast.Call(ast.Name("I"), [inner], []) | ast.UnaryOp(operand=inner):
             return _powers(expression, inner)
-        case ast.BinOp(inner, ast.Pow(), ast.Constant(int(power) | float(power))) if power in range(
-            1, _HIGHEST_POWER + 1
+        case ast.BinOp(inner, ast.Pow(), ast.Constant(int(power) | float(power))) if (
+            power in _POWERS
         ):
             return Counter({k: n * int(power) for k, n in _powers(expression, inner).items()})
         case ast.BinOp(inner, ast.Add() | ast.Sub() | ast.Mult() | ast.Div(), ast.Constant()):
@@ -75,7 +76,7 @@ def free_effects(terms: Sequence[Term]) -> list[np.ndarray]:
     at zero the cells that lie at a factor's baseline leaves the products of dummies, which
     cannot. As in R, a factor keeps all its levels if the term without it is not in the formula.
     """
-    present = {frozenset(term.variables) for term in terms} | {frozenset()}
+    present = {frozenset(term.variables) for term in terms} | {frozenset[Variable]()}
     baselines = {
         term.variables[0]: term.levels[term.baseline]
         for term in terms

@@ -78,7 +78,8 @@ class Columns(Pytree):
             return sums[:, 0], sums[:, 1]
         values = lax.dynamic_slice_in_dim(self.numbers, term.index[0], width)
         if width == 1:
-            return (weights * values) @ values[0], values @ scores
+            both = jnp.stack([weights * values[0], scores]) @ values[0]
+            return both[:1], both[1:]
         return (weights * values) @ values.T, values @ scores
 
     def times(self, term: Batch, effects: Array) -> Array:
@@ -229,16 +230,15 @@ class TermSweep(Sampler):
 
         def draw(running: Running, item: Any) -> tuple[Running, Array]:
             term, own, scales, noise, (coin, test) = item
-            active, affected = running.active, prior.constraints.affected[term.terms]
-            models = [active.at[term.terms].set(value) for value in (False, True)]
-            off, on = (prior.log_mass(model, chances, affected) for model in models)
+            active = running.active
 
             def update() -> tuple[Array, Array, Array, Array]:
                 gradient = view.scores - view.weights * running.predictor
                 precision, score = self.columns.tabulate(term, view.weights, gradient)
                 score += precision * own if precision.ndim == 1 else precision @ own
                 spike, slab = (_collapse(precision, score, scale, noise) for scale in scales)
-                chosen = coin < jax.nn.sigmoid(on - off + slab[0] - spike[0])
+                log_odds = prior.log_odds(active, chances, term.terms) + slab[0] - spike[0]
+                chosen = coin < jax.nn.sigmoid(log_odds)
                 drawn = jnp.where(chosen, slab[1], spike[1])
                 predictor = running.predictor + self.columns.times(term, drawn - own)
                 if view.residual is None:
@@ -250,7 +250,7 @@ class TermSweep(Sampler):
             def stay() -> tuple[Array, Array, Array, Array]:
                 return active[term.terms], own, running.predictor, running.residual
 
-            idle = jnp.isneginf(on) & ~scales[0].any()
+            idle = ~prior.constraints.eligible(active, term.terms) & ~scales[0].any()
             chosen, drawn, predictor, value = lax.cond(idle, stay, update)
             return Running(active.at[term.terms].set(chosen), predictor, value), drawn
 

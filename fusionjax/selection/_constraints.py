@@ -29,6 +29,7 @@ class Constraints(Pytree):
     wanted: Any
     rivals: Any
     affected: Any
+    is_source: Any
     depth: Any
 
     def eligible(self, active: Array, terms: Any = ...) -> Array:
@@ -94,6 +95,7 @@ def build_graph(
         wanted=_table([list(row.values()) for row in conditions], False).astype(bool),
         rivals=_table([sorted(row) for row in rivals], count),
         affected=_table(affected, count),
+        is_source=np.array([len(row) > 1 for row in affected]),
         depth=np.int32(depths.max()),
     )
 
@@ -147,7 +149,8 @@ def _components(count: int, edges: Sequence[tuple[int, int]]) -> np.ndarray:
 
 
 def _table(rows: Sequence[Sequence[int]], fill: int) -> np.ndarray:
-    table = np.full((len(rows) + 1, max(1, *map(len, rows))), fill, dtype=np.int32)
+    """The width is rounded up, so that most changes of constraints compile nothing."""
+    table = np.full((len(rows) + 1, max(map(len, rows)) // 6 * 6 + 6), fill, dtype=np.int32)
     for target, row in zip(table, rows, strict=False):
         target[: len(row)] = row
     return table
