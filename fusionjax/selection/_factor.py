@@ -111,7 +111,8 @@ class FactorEngine:
             yield self._finish(rng, records, ranking, thin)
 
     def position(self, records: Any) -> Draws:
-        return self._draws(records, [{} for _ in self.space.spans])
+        ranking = rank_visited(self.space, self.prior, self.factor, records)
+        return self._finish(np.random.default_rng(0), records, ranking, thin=1)
 
     def numpyro_model(self) -> None:
         raise InputError(
