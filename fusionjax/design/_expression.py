@@ -101,7 +101,7 @@ class Expression:
             raise InputError(f"{self.source!r} reads no column. Remove it from the formula.")
         missing = np.logical_or.reduce([np.asarray(pd.isna(frame[c])) for c in self.columns()])
         if values.dtype == bool:
-            return pd.Series(np.where(missing, None, values.astype(object)))
+            return pd.Series(np.where(missing, np.array(None), values.astype(object)))
         undefined = np.flatnonzero(np.isnan(values) & ~missing)
         if undefined.size:
             row = undefined[0]

@@ -75,7 +75,7 @@ def as_column(what: str, values: Any) -> pd.Series | np.ndarray:
     if isinstance(values, nw.Series):
         return _from_narwhals(values)
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+        values = np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
     if isinstance(values, list | tuple) and not (values and isinstance(values[0], list)):
         values = pd.Series(values, dtype=object)
     if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
@@ -94,8 +94,8 @@ def as_column(what: str, values: Any) -> pd.Series | np.ndarray:
 
 
 def _from_narwhals(series: nw.Series) -> pd.Series:
-    if series.dtype == nw.Enum:
-        levels = series.cat.get_categories().to_list()
+    if isinstance(series.dtype, nw.Enum):
+        levels = list(series.dtype.categories)
         return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True))
     if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
         return pd.Series(series.to_numpy())
@@ -117,11 +117,14 @@ def as_numbers(what: str, column: pd.Series | np.ndarray) -> np.ndarray:
     if not (holds_numbers(column) or pd.api.types.infer_dtype(column) == "boolean"):
         others = [v for v in column.dropna() if not isinstance(v, int | float | np.number)]
         if others:
-            words = pd.to_numeric(pd.Series(map(str, others)), errors="coerce").isna()
+            words = pd.to_numeric(pd.Series(map(str, others), dtype=object), errors="coerce").isna()
             raise InputError(
                 f"{what} must hold numbers, but holds {others[int(words.argmax())]!r}. "
                 "Convert it to numbers."
             )
     if column.dtype == object:
         column = column.where(column.notna(), np.nan)
-    return column.to_numpy(dtype=float, na_value=np.nan)
+    try:
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    except OverflowError:
+        raise InputError(f"{what} has a number too large to compute with. Rescale it.") from None

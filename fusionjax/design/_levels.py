@@ -1,5 +1,6 @@
 """Which levels a factor has, in what order, and each row's code."""
 
+import datetime as dt
 import numbers
 import re
 from collections.abc import Hashable, Sequence
@@ -11,6 +12,10 @@ import pandas as pd
 from fusionjax._errors import InputError, listing
 
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
+_QUANTITY = re.compile(r"\s*[-+]?(?!0\d)(\d+|\d*[.,]\d+)([eE][-+]?\d+)?\s*")
+_LEAST_QUANTITIES = 20
+#: A thousands separator, a minus sign, or a date or fraction that does not start with its year.
+_MISLEADING = re.compile(r"\d,\d|(?<![\w ])-\d|, -\d|^\D*\d\d?(/\d|([-.]\d\d?[-.]|[. ])\d{4}\b)")
 
 
 def factorize(name: str, column: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
@@ -24,12 +29,31 @@ def factorize(name: str, column: pd.Series) -> tuple[np.ndarray, list[Hashable]]
     return codes, [v.item() if isinstance(v, np.generic) else v for v in labels.tolist()]
 
 
+def refuse_stray_words(
+    name: str, codes: np.ndarray, labels: Sequence[Hashable], rows: np.ndarray
+) -> None:
+    """One mistyped cell turns a column of numbers into text, and so into a huge factor."""
+    if len(labels) <= _LEAST_QUANTITIES:
+        return
+    words = [i for i, label in enumerate(labels) if not _QUANTITY.fullmatch(str(label))]
+    if not words or len(labels) - len(words) < _LEAST_QUANTITIES * len(words):
+        return
+    if not any(str(labels[word]).isdigit() for word in words):  # codes such as 07 are labels
+        raise InputError(
+            f"Column {name!r} holds numbers but for {labels[words[0]]!r} at row "
+            f"{rows[np.argmax(codes == words[0])]}, so it would be a factor of {len(labels):,} "
+            f"levels. Correct that value and convert the column, or write C({name}) for a factor."
+        )
+
+
 def natural_key(label: Any) -> tuple[Any, ...]:
     """Sorts numbers by value, and `cat2` before `cat10`."""
-    if isinstance(label, numbers.Number):
+    if isinstance(label, numbers.Number) and not isinstance(label, complex):
         return 0, label
-    if isinstance(label, pd.Interval | pd.Timedelta):
-        return 1, type(label).__name__, label
+    if isinstance(label, pd.Interval):
+        return 1, "interval", natural_key(label.left), natural_key(label.right), label.closed
+    if isinstance(label, dt.timedelta):
+        return 1, "duration", label
     text = str(label)
     if re.fullmatch(r"[-+]?\d+(\.\d+)?", text):
         return 0, float(text), text
@@ -51,13 +75,12 @@ def order_levels(
 
 def _evident_order(name: str, labels: Sequence[Hashable]) -> list[Hashable]:
     """The order of numbers, dates, and words that differ only in their numbers."""
-    if all(not isinstance(v, str) or natural_key(v)[0] == 0 for v in labels):
+    if all(isinstance(v, dt.date | dt.time | pd.Period) or natural_key(v)[0] < 2 for v in labels):
         return sorted(labels, key=natural_key)
     texts = {label: str(label) for label in labels}
     keys = {label: [float(n) for n in _NUMBER.findall(text)] for label, text in texts.items()}
     words = {re.sub(r"[\W\d_]", "", text).casefold() for text in texts.values()}
-    # A minus sign or a thousands separator would be misread.
-    doubtful = any(re.search(r"\d,\d|(?<![\w ])-\d|, -\d", text) for text in texts.values())
+    doubtful = any(map(_MISLEADING.search, texts.values()))
     distinct = len({tuple(key) for key in keys.values()}) == len(keys)
     if len(words) > 1 or doubtful or not distinct or not all(keys.values()):
         raise InputError(

@@ -50,7 +50,7 @@ def describe(role: str, source: str | None) -> str:
 
 def missing_rows(values: Values) -> np.ndarray:
     missing = np.asarray(pd.isna(values))
-    return missing.any(axis=1) if missing.ndim == 2 else missing
+    return np.asarray(missing.any(axis=1)) if missing.ndim == 2 else missing
 
 
 def refuse_missing(masks: Mapping[str, np.ndarray], remedy: str) -> None:
