@@ -60,16 +60,27 @@ def construct(what: str, text: str, classes: Mapping[str, type]) -> Any:
     return chosen(**settings)
 
 
+def _split(text: str, terms: Sequence[Term]) -> tuple[Term | None, str]:
+    """The two sides of TERM=VALUE, either of which may hold equals signs of its own."""
+    names = [term.name for term in terms if text.startswith(f"{term.name}=")]
+    lefts = [text[:index] for index, character in enumerate(text) if character == "="]
+    names = names or [left for left in lefts if left.count("(") == left.count(")")][:1]
+    if not names:
+        return None, text
+    name = max(names, key=len)
+    return find_term(terms, name), text[len(name) + 1 :]
+
+
 def choose_priors(texts: Sequence[str], terms: Sequence[Term]) -> Any:
     """The `prior` argument. A prior with no term covers the terms that have none of their own."""
     chosen: dict[str | None, Any] = {}
     for text in texts:
-        match = re.fullmatch(rf"(?:(.+?)=)??({_CALL})", text, re.DOTALL)
-        name = find_term(terms, match[1]).name if match and match[1] else None
+        term, prior = _split(text, terms)
+        name = None if term is None else term.name
         if name in chosen:
             whom = "all terms" if name is None else repr(name)
             raise InputError(f"--prior is given twice for {whom}. Keep one.")
-        chosen[name] = construct("prior", match[2] if match else text, PRIORS)
+        chosen[name] = construct("prior", prior, PRIORS)
     general = chosen.pop(None, None)
     if general is None or not chosen:
         return chosen or general
@@ -84,11 +95,9 @@ def choose_baselines(texts: Sequence[str], terms: Sequence[Term]) -> dict[str, H
     """Levels are matched by how they are printed, since an option has no types."""
     baselines: dict[str, Hashable] = {}
     for text in texts:
-        if "=" not in text:
+        term, wanted = _split(text, terms)
+        if term is None:
             raise InputError(f"Cannot read --baseline {text!r}. Write it as TERM=LEVEL.")
-        starts = [term.name for term in terms if text.startswith(f"{term.name}=")]
-        name = max(starts, key=len, default=text.partition("=")[0])
-        term, wanted = find_term(terms, name), text[len(name) + 1 :]
         levels = {f"{v:.15g}": v for v in term.levels if isinstance(v, float)}
         spelled = {str(v).upper(): v for v in term.levels if isinstance(v, bool)}
         printed = {level_text(level): level for level in term.levels}

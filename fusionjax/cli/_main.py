@@ -13,7 +13,7 @@ from fusionjax.display._text import printable
 
 _KEYWORD = re.compile(
     r"(?<![\w'\"`(])(missing_values|missing|family|unseen|sheet|header|encoding|delimiter|decimal"
-    r"|text|offset|weights|trials|baseline|prior)=(\"\w+\"|'[.,]'|\d+)?(?![\w'])"
+    r"|text|offset|weights|trials|baseline|prior)=(\"\w+\"|'[.,]'|\d+)?(?![\w']|\.\.)"
 )
 _OPTIONS = {"missing_values": "missing-value"}
 

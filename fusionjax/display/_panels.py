@@ -46,8 +46,9 @@ class Panel:
 
 def _new_figure(width: float, height: float) -> Any:
     import matplotlib.pyplot as plt
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    return plt.figure(figsize=(width, height), layout="constrained")
+    return plt.figure(figsize=(width, height), layout=ConstrainedLayoutEngine(h_pad=0.1, w_pad=0.1))
 
 
 def _rows_inches(count: int) -> float:
@@ -66,18 +67,19 @@ def _order(term: Term, table: pd.DataFrame) -> np.ndarray:
     return np.lexsort((table["mean"], table["group"], centres))
 
 
-def _effect_label(posterior: Posterior, what: str) -> str:
+def _effect_label(posterior: Posterior, what: str, joint: str = " ") -> str:
     if posterior.design is None or posterior.family is None:
         return what
-    unit = _UNITS.get(posterior.family.link, shorten(posterior.design.response_name, 24))
-    return f"{what} ({unit})"
+    own = f"units of {shorten(posterior.design.response_name, 24)}"
+    unit = _UNITS.get(posterior.family.link, own)
+    return f"{what}{joint}({unit})"
 
 
 def _contrast_label(posterior: Posterior, term: Term, joint: str = " ") -> str:
     what = "Effect" if term.is_factor and not term.slopes else "Slope"
     if term.baseline is not None:
-        what += f"{joint}against {shorten(level_text(term.levels[term.baseline]), 24)}"
-    return _effect_label(posterior, what)
+        what += f" against {shorten(level_text(term.levels[term.baseline]), 24)}"
+    return _effect_label(posterior, what, joint)
 
 
 def _require_order(term: Term, plot: str) -> None:
@@ -111,7 +113,7 @@ def effects(posterior: Posterior, term: Term) -> Panel:
         set_title(ax, term.name, "effects by group" if term.levels else "effect")
 
     caption = "Mean effects with 95% intervals. Levels in one band of colour form a group."
-    return Panel(caption, 5.5 + label_inches(labels), 1.3 + _rows_inches(term.size), draw)
+    return Panel(caption, 5.5 + label_inches(labels), 1.4 + _rows_inches(term.size), draw)
 
 
 def fusion(posterior: Posterior, term: Term) -> Panel:

@@ -1,6 +1,7 @@
 """Whether a column's cells are numbers or labels, and what is doubtful about them."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -181,10 +182,11 @@ def check_spelling(name: str, column: pd.Series) -> None:
     spellings: dict[str, list[str]] = {}
     for label in column.dropna().unique():
         if isinstance(label, str):
-            spellings.setdefault(" ".join(label.casefold().split()), []).append(label)
+            folded = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+            spellings.setdefault(folded.removesuffix(".") or folded, []).append(label)
     if alike := [labels for labels in spellings.values() if len(labels) > 1]:
         more = f" (and {len(alike) - 1} more such sets)" if len(alike) > 1 else ""
         warn(
-            f"Column {name!r} has levels that differ only in letter case or spacing: "
+            f"Column {name!r} has levels that differ only in letter case, spacing or a full stop: "
             f"{listing(alike[0])}{more}. They were kept apart. If they are one, spell them alike."
         )

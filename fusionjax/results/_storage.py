@@ -29,6 +29,7 @@ _GROUP = "fusionjax"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
 _LEAST_TO_COMPRESS = 4096
+_MOST_NUMERIC = 100
 
 # Spelled out, so that a change to a class cannot change the format unnoticed.
 _VARIABLE = ("name", "kind", "expression", "levels", "missing")
@@ -49,7 +50,7 @@ def write(posterior: Posterior, path: PathLike) -> None:
     manifest = json.dumps(encoder.encode(_record(posterior)), separators=(",", ":"))
     arrays = {"manifest": np.frombuffer(manifest.encode("ascii"), np.uint8), **encoder.pools()}
     attrs = {"format_version": FORMAT_VERSION, "written_by": __version__, "sha256": _digest(arrays)}
-    tree = data_tree(posterior)
+    tree = data_tree(_compact(posterior))
     tree[_GROUP] = xr.Dataset({k: (f"{k}_index", v) for k, v in arrays.items()}, attrs=attrs)
     encoding = {
         node.path: {
@@ -60,6 +61,25 @@ def write(posterior: Posterior, path: PathLike) -> None:
     }
     with replacing(path) as temporary:
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def _compact(posterior: Posterior) -> Posterior:
+    """Very many numeric terms as one block, since netCDF takes 10 ms to write each variable."""
+    numeric = {t.name: posterior.draws.terms[t.name] for t in posterior.terms if not t.levels}
+    if len(numeric) <= _MOST_NUMERIC:
+        return posterior
+    name, parts = "numeric_terms", list(numeric.values())
+    while name in posterior.draws.terms:
+        name += "_"
+    latent = {
+        key: np.stack([part.latent[key] for part in parts], axis=-1)
+        for key in parts[0].latent
+        if all(key in part.latent and part.latent[key].ndim == 2 for part in parts)
+    }
+    block = TermDraws(np.concatenate([part.effects for part in parts], axis=-1), latent)
+    terms = *(t for t in posterior.terms if t.levels), Term(name, "block", (), tuple(numeric))
+    draws = dataclasses.replace(posterior.draws, terms=posterior.draws.terms | {name: block})
+    return Posterior(terms, draws, posterior.priors)
 
 
 def read(path: PathLike, family: str | Family | None) -> Posterior:
@@ -154,8 +174,8 @@ def _posterior(record: Mapping[str, Any], family: str | Family | None) -> Poster
 
 def _describe(family: Family) -> dict[str, Any]:
     """A family of the user's own is recorded only to be recognised, by its plain settings."""
-    fields = dataclasses.fields(family) if dataclasses.is_dataclass(family) else ()
-    settings = {field.name: getattr(family, field.name) for field in fields}
+    fields: Any = dataclasses.fields(family) if dataclasses.is_dataclass(family) else ()
+    settings: dict[str, Any] = {field.name: getattr(family, field.name) for field in fields}
     built_in = type(family) is FAMILIES.get(family.name)
     if not built_in:
         settings = {k: v for k, v in settings.items() if isinstance(v, str | int | float | None)}
