@@ -152,11 +152,11 @@ def test_the_report_is_self_contained_and_labels_stay_text(tmp_path):
 
 def test_a_report_without_a_design_lists_models_and_notes(tmp_path):
     made = made_up_posterior("y ~ a", every_kind(), prior="Normal()", shape=(1, 3))
-    models = [{"terms": ["<b>"], "probability": 0.875}]
+    models = [{"terms": ["<b>"], "probability": 0.875, "levels": {"a": ["<b>", 7]}}]
     draws = dataclasses.replace(made.draws, parameters={}, models=models, notes=("Mind <b>.",))
     fj.Fit(Posterior(made.terms, draws, made.priors)).report(tmp_path / "report.html")
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert all(text in page.text for text in ["Not converged", "0.875", "Mind <b>."])
+    assert all(text in page.text for text in ["Not converged", "0.875", "a: <b> 7", "Mind <b>."])
     assert "b" not in page.tags
 
 

@@ -115,6 +115,7 @@ def test_a_legacy_encoding_is_guessed_aloud(read, encoding, cities):
         ('a,y\np,1\n"q,2\nr,3\n', "quotation mark on line 3"),
         ("a;y\np;1.250\nq;2.100\n", "'y' has '1.250' on line 2.*decimal="),
         ('a,y\np,7\nq,"2,100"\n', "'y' has '2,100' on line 3.*decimal="),
+        ('a,y\n"1,2",1.250\n', "'y' has '1.250' on line 2.*decimal="),
         ("a;y\np;1.5\nq;2,5\n", "'1.5' on line 2 and '2,5' on line 3"),
         ("a,y\nääü,1\n".encode() + b"\xe4,2\n", "UTF-8 but for line 3"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a CSV, TSV, Excel or Parquet"),

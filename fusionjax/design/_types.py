@@ -103,3 +103,8 @@ def find_term(terms: Sequence[Term], name: object) -> Term:
     if len(alike) != 1:
         raise unknown("term", name, (term.name for term in terms))
     return alike[0]
+
+
+def level_text(level: Hashable) -> str:
+    """A level as text. An interaction's cell has its parts joined by colons."""
+    return ":".join(map(str, level)) if isinstance(level, tuple) else str(level)

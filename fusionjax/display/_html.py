@@ -138,12 +138,16 @@ def _section(section: Section, heading: str, brief: bool) -> str:
 def _models(posterior: Posterior) -> str:
     def cell(value: object) -> str:
         if isinstance(value, list | tuple):
-            return _names(value, _MOST_NAMES)
+            return _names(value, _MOST_NAMES) or "none"
+        if isinstance(value, dict):
+            return "<br>".join(f"{_text(key)}: {cell(part)}" for key, part in value.items())
+        if isinstance(value, bool):
+            return "yes" if value else ""
         return f"{value:.3g}" if isinstance(value, float) else _text(value)
 
     if not (models := (posterior.draws.models or [])[:_MOST_MODELS]):
         return ""
-    keys = list(models[0])
+    keys = list(dict.fromkeys(key for model in models for key in model))
     rows = ([cell(model.get(key, "")) for key in keys] for model in models)
     header = [key.replace("_", " ").capitalize() for key in keys]
     return f"<h2>The most probable models</h2>{_table(header, rows)}"

@@ -113,7 +113,8 @@ def _decimal_mark(
     doubtful = {text for text in numbers["."] if "." in text or "," in text}
     if given or len(marks) == 1 or not doubtful:
         return given or marks[0]
-    if len(shown) == 1:
+    # Between commas, a cell such as "1,2" may as well be a list, so it settles nothing.
+    if len(shown) == 1 and delimiter not in shown:
         return next(iter(shown))
     if not shown and delimiter != ";" and not any("," in text for text in doubtful):
         return "."
