@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from fusionjax._checking import check_prior
 from fusionjax._compare import compare_priors
 from fusionjax._errors import ConvergenceWarning, FusionWarning, InputError
-from fusionjax._fit import Fit
+from fusionjax._fit import Fit, load
 from fusionjax._from_numpyro import from_numpyro
 from fusionjax._model import Model, fit
 from fusionjax._version import __version__
@@ -18,6 +18,7 @@ from fusionjax.families._binomial import Bernoulli, Binomial
 from fusionjax.families._counts import NegativeBinomial, Poisson
 from fusionjax.families._gaussian import Gaussian
 from fusionjax.families._protocol import Family
+from fusionjax.io import read_table
 from fusionjax.priors._fusion import Fusion
 from fusionjax.priors._horseshoe import FusedHorseshoe, Horseshoe
 from fusionjax.priors._lasso import FusedLasso, Lasso
@@ -65,8 +66,10 @@ __all__ = [
     "compare_priors",
     "fit",
     "from_numpyro",
+    "load",
     "load_cars",
     "polya_gamma",
+    "read_table",
     "sample",
 ]
 

@@ -123,7 +123,7 @@ def step(
         current = _surrogate.Corrected(state, coefficients, value)
         moved = _surrogate.corrected_moves(move_key, kernel, current, likelihood, residual, share)
         (state, coefficients, _), accepted = moved
-        share = _surrogate.tune_share(share, accepted, rate, _surrogate.least_share(kernel.width))
+        share = _surrogate.tune_share(share, accepted, rate, _surrogate.share_limits(kernel.width))
     partners += surrogate.shift @ (centred(kernel, state, coefficients) - now)
     return Block(state, coefficients, point, surrogate, angle, share), partners
 

@@ -39,7 +39,7 @@ class Binomial(Family):
     def log_likelihood(
         self, response: Array, predictor: Array, parameters: Parameters, trials: Array
     ) -> Array:
-        return response * predictor - trials * jax.nn.softplus(predictor)
+        return response * predictor - trials * _softplus(predictor)
 
     def mean(self, predictor: Array, parameters: Parameters, trials: Array) -> Array:
         return trials * jax.nn.sigmoid(predictor)
@@ -108,6 +108,16 @@ class Bernoulli(Binomial):
         _check_weights(design)
         response = (codes == labels.index(outcomes[1])).astype(float)
         return replace(design, response=response, outcomes=tuple(outcomes))
+
+
+@jax.custom_jvp
+def _softplus(x: Array) -> Array:
+    """log(1 + eˣ) to absolute precision, which is all that a sum over rows needs. It is several
+    times faster than `jax.nn.softplus`."""
+    return jnp.maximum(x, 0) + jnp.log(1 + jnp.exp(-jnp.abs(x)))
+
+
+_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
 
 
 def _check_weights(design: Design) -> None:

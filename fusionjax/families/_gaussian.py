@@ -45,3 +45,12 @@ class Gaussian(Family):
 def draw_sigma(key: Array, squares: Array, count: Array) -> Array:
     """σ² | coefficients ~ InverseGamma(n / 2, residual sum of squares / 2), in standard units."""
     return jnp.sqrt((jnp.maximum(squares, 0) + NOISE_FLOOR * count) / 2 / gamma(key, count / 2))
+
+
+def perfect_fit_notes(response: str, unexplained: float) -> list[str]:
+    """A warning if the share of the variance left unexplained is near the floor."""
+    note = (
+        f"The predictors fit {response!r} almost perfectly, so sigma is at its floor and the "
+        "intervals mean little. Is the response among them?"
+    )
+    return [note] if unexplained < 100 * NOISE_FLOOR else []

@@ -16,6 +16,7 @@ from fusionjax.random._basic import gamma, to_inverse_gaussian, uniforms
 
 EXACT_UP_TO = 64
 _SERIES_TERMS = 16
+_LANES = 128
 _SPLICE = 0.64  # where the density's two series meet
 _LEVY_MASS = math.erfc(1 / math.sqrt(2 * _SPLICE))  # of the Lévy distribution below the splice
 _LEVY_UP_TO = -math.log(_LEVY_MASS)  # the tilt at which the two left envelopes have equal mass
@@ -78,25 +79,28 @@ def _propose(key: Array, z: Array) -> tuple[Array, Array]:
 def _sum_of_units(key: Array, count: Array | None, tilt: Array) -> Array:
     """Sums of `count` draws of PG(1, tilt), or single draws.
 
-    A fixed number of lanes work through the draws, and a lane whose proposal is accepted takes
-    the next. No lane waits for another, so the cost is that of the proposals alone.
+    A few lanes work through the rows, each through every so-manyth, and a lane moves on when its
+    proposal is accepted. No lane waits for another, so the cost is that of the proposals alone.
     """
     size = len(tilt)
-    ends = None if count is None else jnp.cumsum(count)
-    total = size if ends is None else ends[-1]
-    lanes = min(max(64, size // 16), 4096, size if count is None else 4096)
+    lanes = min(size, max(_LANES, size // 256))
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        turn, task, issued, sums = carry
-        row = task if ends is None else jnp.searchsorted(ends, task, side="right")
+        turn, row, done, sums = carry
+        wanted = 1 if count is None else count.at[row].get(mode="clip")
         x, accepted = _propose(jax.random.fold_in(key, turn), tilt.at[row].get(mode="clip") / 2)
-        sums = sums.at[row].add(jnp.where(accepted, x / 4, 0), mode="drop")
-        rank = jnp.cumsum(accepted, dtype=jnp.int32)
-        task = jnp.where(accepted & (task < total), issued + rank - 1, task)
-        return turn + 1, task, jnp.minimum(issued + rank[-1], total).astype(jnp.int32), sums
+        sums = sums.at[row].add(jnp.where(accepted & (done < wanted), x / 4, 0), mode="drop")
+        finished = (done + accepted >= wanted) & (row < size)
+        return (
+            turn + 1,
+            jnp.where(finished, row + lanes, row),
+            jnp.where(finished, 0, done + accepted),
+            sums,
+        )
 
-    start = jnp.int32(0), jnp.arange(lanes, dtype=jnp.int32), jnp.int32(lanes), jnp.zeros_like(tilt)
-    return lax.while_loop(lambda carry: jnp.any(carry[1] < total), attempt, start)[3]
+    rows = jnp.arange(lanes, dtype=jnp.int32)
+    start = jnp.int32(0), rows, jnp.zeros_like(rows), jnp.zeros_like(tilt)
+    return lax.while_loop(lambda carry: jnp.any(carry[1] < size), attempt, start)[3]
 
 
 def unit_moments(z: Array) -> tuple[Array, Array]:

@@ -1,16 +1,9 @@
 """How levels and effects are named in tables."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 
-from fusionjax.design._types import Term
-
-
-def level_text(level: Hashable) -> str:
-    """A level as text. An interaction's cell has its parts joined by colons."""
-    return ":".join(map(str, level)) if isinstance(level, tuple) else str(level)
+from fusionjax.design._types import Term, level_text
 
 
 def level_index(term: Term) -> pd.Index:

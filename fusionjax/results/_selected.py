@@ -9,9 +9,8 @@ import pandas as pd
 
 from fusionjax.design._encode import encode_terms
 from fusionjax.design._frame import Frame
-from fusionjax.design._types import Term
+from fusionjax.design._types import Term, level_text
 from fusionjax.priors._normal import Selected
-from fusionjax.results._names import level_text
 from fusionjax.results._posterior import Posterior, members
 
 _NAMED_LEVELS = 5
@@ -19,17 +18,21 @@ _NAMED_LEVELS = 5
 
 def selected_priors(posterior: Posterior, method: str) -> list[Selected]:
     inclusion = posterior.inclusion()
-    return [
-        Selected(_slots(posterior, t, method, inclusion[t.name] > 0.5)) for t in posterior.terms
-    ]
+    chosen = {term.name for term in posterior.terms if inclusion[term.name] > 0.5}
+    # Slopes that are contrasts need their number, which carries the baseline's slope.
+    chosen |= {term.parent for term in posterior.terms if term.parent and term.name in chosen}
+    return [Selected(_slots(posterior, t, method, t.name in chosen)) for t in posterior.terms]
 
 
 def _slots(posterior: Posterior, term: Term, method: str, included: bool) -> tuple[int, ...]:
     labels = posterior.labels(term, method) if term.levels else np.zeros(1, dtype=int)
+    fixed = posterior.draws.terms[term.name].fixed
     free = np.ones(labels.max() + 1, dtype=bool)
     if term.baseline is not None:
         free[labels[term.baseline]] = False
-    elif "by_interval" in posterior.draws.terms[term.name].fixed:
+    elif "level_inclusion" in fixed and term.levels:
+        free = np.bincount(labels, fixed["level_inclusion"]) > np.bincount(labels) / 2
+    elif "by_interval" in fixed:
         free = np.bincount(labels, posterior.selected(term)) > 0
     elif not included:
         free[:] = False

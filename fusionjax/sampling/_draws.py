@@ -57,8 +57,12 @@ def canonical(labels: np.ndarray) -> np.ndarray:
     """Renumber labels along the last axis, in order of first appearance."""
     flat = labels.reshape(-1, labels.shape[-1])
     size, rows = flat.shape[1], np.arange(len(flat))[:, None]
-    first = np.full((len(flat), int(flat.max()) + 1), size)
-    first[rows, flat[:, ::-1]] = np.arange(size)[::-1]  # the last write, the first place, wins
+    width = int(flat.max()) + 1
+    first = np.full((len(flat), width), size)
+    step = max(1, 2**20 // size)
+    for start in range(0, len(flat), step):
+        cells = flat[start : start + step] + width * rows[start : start + step]
+        np.minimum.at(first.ravel(), cells.ravel(), np.tile(np.arange(size), len(cells)))
     rank = first.argsort(axis=1, kind="stable").argsort(axis=1)
     dtype = np.int16 if rank.shape[1] < 2**15 else np.int32
     return rank.astype(dtype)[rows, flat].reshape(labels.shape)

@@ -20,7 +20,7 @@ from fusionjax.design._standard import (
     weighted_sums,
 )
 from fusionjax.design._types import Design
-from fusionjax.families._gaussian import NOISE_FLOOR
+from fusionjax.families._gaussian import perfect_fit_notes
 from fusionjax.families._protocol import Family, Observed
 from fusionjax.priors._normal import weak_scale
 from fusionjax.priors._protocol import Likelihood, Prior, TermInfo
@@ -135,8 +135,9 @@ class TermwiseEngine:
             matrix = gram_matrix(terms, weights, len(terms) - order.lead)
             return affinities(matrix, order, self.standards)
 
+        count = 0 if isinstance(data, Tabulated) else len(data.rows.numbers)
         with jax.enable_x64():
-            return Sweep(build_layout(self._groups, self.standards, order, affinity), data)
+            return Sweep(build_layout(self._groups, self.standards, order, affinity, count), data)
 
     @functools.cached_property
     def _flat_fit(self) -> list[np.ndarray]:
@@ -210,11 +211,7 @@ class TermwiseEngine:
             drawn = draws.terms[info.name]
             notes += kernel.review(info, drawn.latent | drawn.fixed, likelihood)
         sigma = draws.parameters["sigma"] / self.spread if self.family.quadratic else np.ones(1)
-        if np.median(sigma) ** 2 < 100 * NOISE_FLOOR:
-            notes.append(
-                f"The predictors fit {self.design.response_name!r} almost perfectly, so sigma is "
-                "at its floor and the intervals mean little. Is the response among them?"
-            )
+        notes += perfect_fit_notes(self.design.response_name, np.median(sigma) ** 2)
         return tuple(notes)
 
     def _likelihood(self, position: int, draws: Draws, effects: np.ndarray) -> Likelihood:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fusionjax.design._standard import Standard
 from fusionjax.priors._protocol import Kernel
-from fusionjax.sampling._surrogate import least_share
+from fusionjax.sampling._surrogate import share_limits
 from fusionjax.sampling._system import Batch, Layout
 
 #: Factors up to this size are padded to one width and batched. A larger one can lead.
@@ -18,7 +18,7 @@ LARGE = 256
 #: The most coefficients that one term's move integrates out.
 _PARTNERS = 96
 #: A flat intercept, kept proper so that the sampler also runs on no data.
-_INTERCEPT_PRECISION = 1e-12
+INTERCEPT_PRECISION = 1e-12
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,7 @@ def build_layout(
     standards: Sequence[Standard],
     order: Order,
     affinity: Callable[[], np.ndarray],
+    rows: int,
 ) -> Layout:
     """`affinity` gives how collinear each two terms are. It is called only if needed."""
     kernels = {t: kernel for group in groups for t, kernel in group.items()}
@@ -106,14 +107,14 @@ def build_layout(
             index=_padded(index, kernel.width, order.size),
             free=_padded([free[t] for t in group], capacity, edges[-1]),
             partners=_padded(chosen, max(map(len, chosen)), edges[-1]),
-            least_share=np.array([least_share(standards[t].size) for t in group]),
+            share_limits=np.array([share_limits(standards[t].size, rows) for t in group]),
             block=standards[first].codes is None and kernel.width > 1,
             lead=lead,
             outside=lead and outside,
         )
         batches.append(batch)
     before_lead = edges[-2] if order.lead else core
-    return Layout(tuple(batches), _INTERCEPT_PRECISION, order.size, edges[-1], core, before_lead)
+    return Layout(tuple(batches), INTERCEPT_PRECISION, order.size, edges[-1], core, before_lead)
 
 
 def _diagonal(kernel: Kernel) -> jax.Array:

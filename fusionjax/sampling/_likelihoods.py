@@ -19,6 +19,7 @@ from fusionjax.sampling._data import Gram, Rows
 from fusionjax.sampling._surrogate import tuning_rate
 
 _REFRESH_EVERY = 24
+_AUGMENT_EVERY = 4
 
 
 class View(NamedTuple):
@@ -102,7 +103,7 @@ class RowWise(Pytree):
         # Dispersed starts lie in the tails, where a correction would reject every way out. So
         # the first sweeps go uncorrected.
         settled = jnp.maximum(warmup // 5, 1)
-        augmenting = family.augmented & ((index < settled) | (index % 2 == 0))
+        augmenting = family.augmented & ((index < settled) | (index % _AUGMENT_EVERY == 0))
         corrected = (index >= settled) & ~augmenting
         step = memory.step
         if parameters:
@@ -119,7 +120,7 @@ class RowWise(Pytree):
 
         learning = (index < warmup) & (family.augmented | corrected)
         mean = lax.cond(learning, learn, lambda: memory.mean)
-        first = (settled | 1) if family.augmented else 0
+        first = settled + (settled % _AUGMENT_EVERY == 0) if family.augmented else 0
         refresh = (index == first) | (
             corrected & (index < warmup) & ((index + 1) % _REFRESH_EVERY == 0)
         )

@@ -7,7 +7,7 @@ Metropolis test on the third. A poor surrogate costs speed, never accuracy.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,9 +33,10 @@ def _probability(log_ratio: Array) -> Array:
     return jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
 
 
-def least_share(levels: int) -> float:
-    """Moves over fewer than about eight levels would not repay the test of each."""
-    return min(1.0, 8 / levels)
+def share_limits(levels: int, rows: int = 0) -> tuple[float, float]:
+    """Moves over fewer than about eight levels would not repay the test of each, and with many
+    rows a test costs as much as several whole moves."""
+    return min(1.0, 8 / levels), min(max(rows / (100 * levels + 3000), 1.0), 6.0)
 
 
 def corrected_moves(
@@ -47,13 +48,20 @@ def corrected_moves(
     share: Array,
 ) -> tuple[Corrected, Array]:
     """Run a kernel's move in blocks of `share` of the term, testing each on the residual of its
-    effects. Return the mean acceptance probability too."""
+    effects. A share above 1 repeats the whole move before one test. Return the mean acceptance
+    probability too."""
     blocks = jnp.clip(jnp.round(1 / share), 1, _MOST_STEPS).astype(jnp.int32)
 
     def block(turn: Array, carry: tuple[Corrected, Array]) -> tuple[Corrected, Array]:
         current, total = carry
         move_key, test_key = jax.random.split(jax.random.fold_in(key, turn))
-        state, coefficients = kernel.move(move_key, *current[:2], likelihood, share)
+
+        def move(count: Array, given: tuple[State, Array]) -> tuple[State, Array]:
+            part = jnp.minimum(share, 1)
+            return kernel.move(jax.random.fold_in(move_key, count), *given, likelihood, part)
+
+        repeats = jnp.maximum(jnp.round(share), 1).astype(jnp.int32)
+        state, coefficients = lax.fori_loop(jnp.int32(0), repeats, move, current[:2])
         value = residual(kernel.conditional(state).effects(coefficients))
         probability = _probability(value - current.residual)
         accept = jax.random.uniform(test_key) < probability
@@ -109,8 +117,9 @@ def tune_angle(angle: Array, probability: Array, rate: Array) -> Array:
     return jnp.clip(angle * jnp.exp(rate * (probability - 0.8)), 1e-3, _QUARTER_TURN)
 
 
-def tune_share(share: Array, probability: Array, rate: Array, least: Array | float) -> Array:
-    return jnp.clip(share * jnp.exp(rate * (probability - 0.5)), least, 1)
+def tune_share(share: Array, probability: Array, rate: Array, limits: Any) -> Array:
+    least, most = jnp.asarray(limits).T
+    return jnp.clip(share * jnp.exp(rate * (probability - 0.5)), least, most)
 
 
 def tuning_rate(index: Array, warmup: Array) -> Array:

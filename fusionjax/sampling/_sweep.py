@@ -94,7 +94,7 @@ class Sweep(Sampler):
                 position, states[b], accepted = move_batch(
                     keys.pop(), layout, batch, view.gram, position, states[b], _gated(view), used
                 )
-                shares[b] = _surrogate.tune_share(shares[b], accepted, rate, batch.least_share)
+                shares[b] = _surrogate.tune_share(shares[b], accepted, rate, batch.share_limits)
         effects = take(position.coefficients, position.system.slots)
         return SweepState(
             position.coefficients, effects, tuple(states), parameters, memory, tuple(shares), angle

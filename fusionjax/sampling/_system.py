@@ -28,7 +28,7 @@ class Batch(Pytree):
     index: Any
     free: Any
     partners: Any
-    least_share: Any
+    share_limits: Any
     block: bool = static()
     lead: bool = static()
     outside: bool = static()

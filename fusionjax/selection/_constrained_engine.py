@@ -12,7 +12,7 @@ from fusionjax._errors import InputError, listing
 from fusionjax._memory import require_memory
 from fusionjax.design._standard import Standard, contribution, intercept
 from fusionjax.design._types import Design
-from fusionjax.families._gaussian import NOISE_FLOOR
+from fusionjax.families._gaussian import perfect_fit_notes
 from fusionjax.families._protocol import Family
 from fusionjax.sampling._cache import disk_cache
 from fusionjax.sampling._chains import Chains
@@ -191,11 +191,7 @@ class ConstrainedEngine:
                 "Check requires=, excludes= and keep=, or remove it from the formula."
             )
         sigma = draws.parameters["sigma"] / self.spread if self.family.quadratic else np.ones(1)
-        if np.median(sigma) ** 2 < 100 * NOISE_FLOOR:
-            notes.append(
-                f"The predictors fit {self.design.response_name!r} almost perfectly, so sigma is "
-                "at its floor and the intervals mean little. Is the response among them?"
-            )
+        notes += perfect_fit_notes(self.design.response_name, np.median(sigma) ** 2)
         return tuple(notes)
 
     def numpyro_model(self) -> None:

@@ -15,10 +15,10 @@ from jax import Array, lax
 from fusionjax.random._basic import to_normal, uniforms
 from fusionjax.random._gaussian import Covariance, backward, cholesky, forward
 from fusionjax.sampling._chains import Sampler
+from fusionjax.sampling._layout import INTERCEPT_PRECISION
 from fusionjax.sampling._likelihoods import RowWise, Tabulated, View
 from fusionjax.sampling._surrogate import corrected_draw, tune_angle, tuning_rate
 from fusionjax.selection._constrained_prior import (
-    INTERCEPT_PRECISION,
     SelectionPrior,
     State,
     record,

@@ -17,9 +17,6 @@ from fusionjax.priors._protocol import Pytree
 from fusionjax.random._basic import gamma, uniforms
 from fusionjax.selection._constraints import Constraints
 
-#: A flat intercept, kept proper so that every precision has a Cholesky factor.
-INTERCEPT_PRECISION = 1e-12
-
 
 class Chances(NamedTuple):
     """log w and log(1 − w) of each term."""

@@ -21,12 +21,11 @@ from fusionjax.priors._protocol import Pytree, static
 from fusionjax.random._basic import to_normal, uniforms
 from fusionjax.random._gaussian import backward, cholesky, dense, forward
 from fusionjax.sampling._chains import Sampler
-from fusionjax.sampling._layout import Order
+from fusionjax.sampling._layout import INTERCEPT_PRECISION, Order
 from fusionjax.sampling._likelihoods import Expansion, draw_parameters
 from fusionjax.sampling._surrogate import corrected_draw, tune_angle, tuning_rate
 from fusionjax.sampling._system import take
 from fusionjax.selection._constrained_prior import (
-    INTERCEPT_PRECISION,
     Chances,
     SelectionPrior,
     State,

@@ -10,7 +10,7 @@ import numpy as np
 from fusionjax._errors import InputError, check_choice, listing
 from fusionjax._memory import require_memory
 from fusionjax.design._types import Design, Term, find_term
-from fusionjax.families._gaussian import NOISE_FLOOR
+from fusionjax.families._gaussian import perfect_fit_notes
 from fusionjax.families._protocol import Family
 from fusionjax.sampling._chains import Chains
 from fusionjax.sampling._draws import Draws, in_data_units, term_draws
@@ -175,11 +175,7 @@ class FactorEngine:
                 "cannot tell some models apart. Those share their probability, and aliased "
                 "columns share their effect. Leave out a term that repeats others."
             )
-        if space.ratio(space.full) < 100 * NOISE_FLOOR:
-            notes.append(
-                f"The predictors fit {space.design.response_name!r} almost perfectly, so sigma is "
-                "at its floor and the intervals mean little. Is the response among them?"
-            )
+        notes += perfect_fit_notes(space.design.response_name, space.ratio(space.full))
         return tuple(notes)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from fusionjax.design._types import level_text
 from fusionjax.families._gaussian import NOISE_FLOOR
 from fusionjax.selection._bayes_factors import BayesFactor
 from fusionjax.selection._factor_exact import Enumeration, inclusion
@@ -66,7 +67,7 @@ def describe(space: Space, ranking: Ranking) -> list[dict[str, Any]]:
     terms, present = space.design.terms, space.present(ranking.models)
     active = np.logical_or.reduceat(present, [span.start for span in space.spans], axis=1)
     texts = [
-        (term.name, span, np.array([_text(level) for level in term.levels], dtype=object))
+        (term.name, span, np.array([level_text(level) for level in term.levels], dtype=object))
         for term, span in zip(terms, space.spans, strict=True)
         if term.levels
     ]
@@ -81,10 +82,6 @@ def describe(space: Space, ranking: Ranking) -> list[dict[str, Any]]:
         }
         for i, row in enumerate(present)
     ]
-
-
-def _text(level: object) -> str:
-    return ":".join(map(str, level)) if isinstance(level, tuple) else str(level)
 
 
 def _best(scores: np.ndarray, is_median: np.ndarray) -> np.ndarray:

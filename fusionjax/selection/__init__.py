@@ -1,0 +1,1 @@
+"""Private: priors on the whole model, each with its own engine."""
