@@ -33,8 +33,8 @@ def isolated(function, *arguments):
     and this returns their medians with the process's peak memory."""
     module = sys.modules[function.__module__].__spec__.name
     call = f"{function.__name__}(*{arguments!r})"
-    script = f"import json, warnings; warnings.simplefilter('ignore'); from {module} import *; print(json.dumps({call}))"
-    output, _, megabytes = process([sys.executable, "-c", script])
+    script = f"import json; from {module} import *; print(json.dumps({call}))"
+    output, _, megabytes = process([sys.executable, "-W", "ignore", "-c", script])
     return medians(json.loads(output.splitlines()[-1])) | {"MB": megabytes}
 
 

@@ -30,11 +30,10 @@ def timed(formula, data, **options):
     started = time.perf_counter()
     fit = fj.fit(formula, data, **options)
     seconds, table = time.perf_counter() - started, fit.diagnostics().query("kind != 'partition'")
-    extended = str(fit).partition("one kept in ")[2].partition(" ")[0] or "1"
     return fit, [
         f"{table.r_hat.max():.3f}",
         f"{table.ess_bulk.min():.0f}",
-        extended,
+        fit.thin,
         f"{seconds:.0f}",
     ]
 

@@ -171,7 +171,8 @@ def main():
                     ratios[name] = rate(name, ours) / rate(name, peer), target
                     ratio = f"{ratios[name][0]:.3g}×"
                     if group == "spike_slab":
-                        remark = f"; means within {np.abs(np.subtract(ours['means'], peer['means'])).max():.3f}"
+                        gap = np.abs(np.subtract(ours["means"], peer["means"])).max()
+                        remark = f"; means within {gap:.3f}"
                 yield name, ratio, f"{target}×", describe(ours), describe(peer) + remark
 
     with tempfile.TemporaryDirectory() as scratch:

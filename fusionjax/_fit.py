@@ -51,6 +51,11 @@ class Fit:
         return self._posterior.verdict.converged
 
     @property
+    def thin(self) -> int:
+        """The sweeps from one draw to the next, after any lengthening. 0 for exact draws."""
+        return self._posterior.draws.thin
+
+    @property
     def dropped_rows(self) -> np.ndarray:
         """The positions in the data of the rows that `missing="drop"` left out."""
         return self._posterior.regression()[0].dropped.copy()

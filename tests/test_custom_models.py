@@ -69,12 +69,13 @@ def test_student_t_in_float32_with_vectorised_chains():
 
 
 def test_ordered_logit_in_float64_with_sequential_chains():
+    codes = CODES.copy()  # JAX remembers an array's conversion from before float64 was on
     grades, cuts = np.digitize(NOISY, [0, 1.2]), np.array([-0.7, 0.7])
 
     def model():
         effect = fj.sample("a", fj.Fusion(scale=1.0), levels=4, ordinal=True)
         shift = numpyro.sample("shift", dist.Normal(0, 100))
-        numpyro.sample("y", dist.OrderedLogistic(effect[CODES], cuts - shift), obs=grades)
+        numpyro.sample("y", dist.OrderedLogistic(effect[codes], cuts - shift), obs=grades)
 
     def likelihood(eta):
         below = special.expit(np.r_[-np.inf, cuts, np.inf][:, None] - eta)

@@ -1,6 +1,7 @@
 """Several devices, several processes, and lowering for a GPU."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -79,8 +80,12 @@ def test_any_spread_gives_the_single_device_draws(roles, tmp_path):
 
 def assert_no_callback(function, *args):
     exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*jax.tree.leaves(args))
-    text = exported.mlir_module()
-    assert "while" in text and not any(word in text for word in ("callback", "infeed", "outfeed"))
+    calls = re.findall(
+        r"stablehlo\.(custom_call @\w+|infeed|outfeed|send|recv)", exported.mlir_module()
+    )
+    assert calls and all(
+        call.startswith("custom_call") and "callback" not in call for call in calls
+    )
     return exported
 
 

@@ -7,14 +7,13 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from fusionjax._errors import InputError, unknown
-from fusionjax.design._types import Term, find_term
+from fusionjax.design._types import Term, find_term, level_text
 from fusionjax.priors._fusion import Fusion
 from fusionjax.priors._horseshoe import FusedHorseshoe, Horseshoe
 from fusionjax.priors._lasso import FusedLasso, Lasso
 from fusionjax.priors._mixture import Mixture
 from fusionjax.priors._normal import Normal
 from fusionjax.priors._spike_slab import SpikeSlab
-from fusionjax.results._names import level_text
 from fusionjax.sampling._engine import ModelPrior
 from fusionjax.selection._constrained import ConstrainedSelection
 from fusionjax.selection._factor import FactorSelection

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +11,16 @@ from fusionjax.design._types import Columns, Design, Term
 
 @dataclass(frozen=True, eq=False)
 class Standard:
-    """A term's columns as `(values - centre) / spread`, with `size` coefficients.
+    """A term's columns as `(values - centre) / spread`, with `size` coefficients. `codes` and
+    `values` are arrays or None, as in `Columns`.
 
     Slopes are not centred, since that would change the model. A block has one spread, so
     that coefficients which are equal in the data's units stay equal.
     """
 
     size: int
-    codes: np.ndarray | None
-    values: np.ndarray | None
+    codes: Any
+    values: Any
     centre: np.ndarray | float = 0.0
     spread: float = 1.0
 
@@ -72,9 +74,7 @@ def weighted_sums(term: Standard, weights: np.ndarray) -> np.ndarray:
 def cross_product(left: Standard, right: Standard, weights: np.ndarray) -> np.ndarray:
     """XᵀWZ for two terms, with no matrix of dummies."""
     if right.codes is None:
-        assert right.values is not None
         if left.codes is None:
-            assert left.values is not None
             return left.values.T @ (weights[:, None] * right.values)
         return np.column_stack([weighted_sums(left, weights * x) for x in right.values.T])
     if left.codes is None:

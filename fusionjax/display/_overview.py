@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusionjax.design._types import Term
-from fusionjax.results._names import level_text
+from fusionjax.design._types import Term, level_text
 from fusionjax.results._partitions import pooled
 from fusionjax.results._posterior import Posterior, describe, members
 

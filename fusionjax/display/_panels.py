@@ -9,11 +9,10 @@ import pandas as pd
 
 from fusionjax._errors import InputError
 from fusionjax.design._standard import moments
-from fusionjax.design._types import Term
+from fusionjax.design._types import Term, level_text
 from fusionjax.display import _plots
 from fusionjax.display._axes import PLAIN, label_inches, set_title, short_labels, shorten
 from fusionjax.display._overview import selectable
-from fusionjax.results._names import level_text
 from fusionjax.results._partitions import fusion_matrix, pooled
 from fusionjax.results._posterior import Posterior
 

@@ -28,7 +28,7 @@ class Urn(NamedTuple):
 
 def noise_shape(width: int) -> tuple[int, int]:
     """The uniforms that `move` needs."""
-    return 2 * _SPLIT_MERGES + 1, width + 4
+    return 2 * _SPLIT_MERGES + 1, 2 * width + 5
 
 
 @tight
@@ -83,7 +83,7 @@ def _reallocate(
 ) -> tuple[Array, Groups]:
     """Draw one level's group from its conditional: any other group, or one of its own."""
     source = pick(labels, level)
-    part = Part(*(pick(rows, level) for rows in likelihood), jnp.ones_like(uniform))
+    part = Part._make([*(pick(rows, level) for rows in likelihood), jnp.ones_like(uniform)])
     weighed = transfer(groups, slots, part, source)
     order = jnp.arange(len(groups.sizes))
     others = groups.sizes - (order == source)
@@ -106,19 +106,25 @@ def _split_merge(
     urn: Urn,
     noise: Array,
 ) -> tuple[Array, Groups]:
-    """Dahl's (2003) sequentially allocated move, for the groups of two random levels.
+    """Dahl's (2003) sequentially allocated move, with one anchor level on each side.
 
-    Both directions are weighed from the merged state, as the split that leads away from it.
+    Groups are chosen before their anchors, so that a small group is soon offered a merge. Both
+    directions are weighed from the merged state, as the split that leads away from it.
     """
     index = jnp.arange(len(labels), dtype=jnp.int32)
-    stayer = to_index(noise[-1], size)
-    leaver = lax.rem(stayer + 1 + to_index(noise[-2], size - 1), size).astype(jnp.int32)
-    home, away = pick(labels, stayer), pick(labels, leaver)
-    splitting = home == away
+    splitting, occupied = noise[-5] < 0.5, (groups.sizes > 0).astype(noise.dtype)
+    home = to_category(noise[-1], occupied)
+    away = jnp.where(splitting, home, to_category(noise[-2], put(occupied, home, 0)))
+    tickets = jnp.where(index < size, noise[len(labels) : 2 * len(labels)], 0)
+    stayer = jnp.argmax(jnp.where(labels == home, tickets, 0)).astype(jnp.int32)
+    leaver = jnp.argmax(jnp.where((labels == away) & (index != stayer), tickets, 0)).astype(
+        jnp.int32
+    )
+    possible = jnp.where(splitting, pick(groups.sizes, home), occupied.sum()) > 1
 
     def gather(members: Array) -> Part:
         mask = members.astype(noise.dtype)
-        return Part(*(mask @ rows for rows in likelihood), mask.sum())
+        return Part._make([*(mask @ rows for rows in likelihood), mask.sum()])
 
     def moved(groups: Groups, part: Part, source: Array, target: Array) -> tuple[Groups, Array]:
         weighed = transfer(groups, slots, part, source)
@@ -142,16 +148,15 @@ def _split_merge(
     vacant = first_true(merged.sizes == 0)
     split, split_ratio = moved(merged, part, home, vacant)
 
-    total = pick(merged.sizes + urn.bias, home)
-    sizes = jnp.stack([total - part.size, part.size + urn.bias[-1], total])
+    total, count = pick(merged.sizes, home), (merged.sizes > 0).sum()
+    sizes = jnp.stack([total - part.size, part.size, total])
+    biases = jnp.stack([pick(urn.bias, home), urn.bias[-1], pick(urn.bias, home)])
     log_odds = jnp.where(splitting, split_ratio, -merge_ratio) - log_proposal
-    log_odds += _log_opening(urn, (merged.sizes > 0).sum()) + lax.lgamma(sizes) @ jnp.array(
-        [1, 1, -1]
-    )
-    anchored = (leaver == urn.fixed) | (
-        ~splitting & ((labels == away) & (index == urn.fixed)).any()
-    )
-    accept = (jnp.log(noise[-4]) < jnp.where(splitting, log_odds, -log_odds)) & ~anchored
+    log_odds += _log_opening(urn, count) + lax.lgamma(sizes + biases) @ jnp.array([1.0, 1, -1])
+    log_odds += jnp.log(total * (total - 1) / ((count + 1) * sizes[0] * sizes[1]))  # the anchors
+    moving = jnp.where(splitting, leaving, labels == away)
+    possible &= ~(moving & (index == urn.fixed)).any()
+    accept = possible & (jnp.log(noise[-4]) < jnp.where(splitting, log_odds, -log_odds))
     choose = functools.partial(jax.tree.map, functools.partial(jnp.where, splitting))
     proposal = choose((jnp.where(leaving, vacant, labels), split), (union, merged))
     return jax.tree.map(functools.partial(jnp.where, accept), proposal, (labels, groups))

@@ -61,8 +61,8 @@ class Conditional(NamedTuple):
     diagonal: Array
     links: Array | None = None
     dense: Array | None = None
-    score: Array | None = None
-    slots: Array | None = None
+    score: Any = None
+    slots: Any = None
 
     def precision(self) -> Array:
         """Q as a matrix."""

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from fusionjax.random._splitmix import make_key as make_key
-
 
 def uniforms(key: Array, *shapes: tuple[int, ...]) -> list[Array]:
     """Arrays of independent uniforms on the open interval (0, 1)."""
@@ -55,7 +53,7 @@ def inverse_gaussian(key: Array, rate: ArrayLike, shape: ArrayLike = 1) -> Array
     """InverseGaussian with mean 1 / |`rate`| and the given shape."""
     rate = jnp.abs(jnp.asarray(rate, dtype=float)) * shape
     first, second = uniforms(key, rate.shape, rate.shape)
-    return shape * to_inverse_gaussian(to_normal(first) ** 2, second, rate)
+    return to_inverse_gaussian(to_normal(first) ** 2, second, rate) * shape
 
 
 def gamma(key: Array, shape: ArrayLike) -> Array:

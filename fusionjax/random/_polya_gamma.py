@@ -99,7 +99,7 @@ def _sum_of_units(key: Array, count: Array | None, tilt: Array) -> Array:
         )
 
     rows = jnp.arange(lanes, dtype=jnp.int32)
-    start = jnp.int32(0), rows, jnp.zeros_like(rows), jnp.zeros_like(tilt)
+    start: tuple[Array, ...] = jnp.int32(0), rows, jnp.zeros_like(rows), jnp.zeros_like(tilt)
     return lax.while_loop(lambda carry: jnp.any(carry[1] < size), attempt, start)[3]
 
 

@@ -57,7 +57,7 @@ _SPLITMIX = jax.extend.random.define_prng_impl(
     key_shape=(4,),
     seed=_seed,
     split=lambda key, shape: _child(key, _counters(shape), 1),
-    fold_in=lambda key, number: _child(key, number, 2),
+    fold_in=lambda key, number: _child(key, jnp.asarray(number), 2),
     random_bits=lambda key, bits, shape: (_outputs(key, _counters(shape)) >> (64 - bits)).astype(
         f"uint{bits}"
     ),

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fusionjax.design._types import Term
-from fusionjax.results._names import level_text, reported
+from fusionjax.design._types import Term, level_text
+from fusionjax.results._names import reported
 from fusionjax.results._posterior import Posterior
 
 

@@ -31,7 +31,7 @@ def groups_by_overlap(effects: np.ndarray, probability: float) -> np.ndarray:
     section 5). Levels whose effect is exactly zero form a group of their own."""
     lower, upper = bounds(effects, probability)
     order = np.argsort(lower)
-    order = order[effects.any(axis=0)[order]]
+    order = order[effects[:, order].any(axis=0)]
     labels = np.zeros(effects.shape[1], dtype=int)
     gaps = lower[order[1:]] > np.maximum.accumulate(upper[order])[:-1]
     labels[order] = 1 + np.append(0, np.cumsum(gaps))[: len(order)]

@@ -68,8 +68,9 @@ def predictors(
     intercept = pooled(posterior.draws.parameters["Intercept"])
     if averaged:
         intercept, *tables = (x.mean(axis=-1, keepdims=True) for x in (intercept, *tables))
-    factors = [(c, t) for c, t in zip(rows.columns, tables, strict=True) if c.codes is not None]
-    numeric = [(c.values, t) for c, t in zip(rows.columns, tables, strict=True) if c.codes is None]
+    pairs = list(zip(rows.columns, tables, strict=True))
+    factors = [(c.codes, c.values, table) for c, table in pairs if c.codes is not None]
+    numeric = [(c.values, t) for c, t in pairs if c.codes is None and c.values is not None]
     slopes = np.vstack([np.empty((0, len(intercept))), *(table for _, table in numeric)])
     step = max(1, _CHUNK_VALUES // max(slopes.shape))
     for start in range(0, len(rows), step):
@@ -77,9 +78,8 @@ def predictors(
         total = rows.offset[part, None] + intercept
         if numeric:
             total += np.hstack([values[part] for values, _ in numeric]) @ slopes
-        for columns, table in factors:
-            effects = table[columns.codes[part]]
-            total += effects if columns.values is None else effects * columns.values[part]
+        for codes, values, table in factors:
+            total += table[codes[part]] if values is None else table[codes[part]] * values[part]
         yield part, total
 
 

@@ -55,7 +55,9 @@ def transform(posterior: Posterior, data: Any, method: str) -> Any:
     for term, columns in zip(factors, encode_terms(factors, Frame(data), "error"), strict=True):
         labels = posterior.labels(term, method)
         names, ordered = group_names(members(term, labels)), term.kind == "ordinal"
-        recoded[term.name] = pd.Categorical.from_codes(labels[columns.codes], names, ordered)
+        recoded[term.name] = pd.Categorical.from_codes(
+            labels[columns.codes], pd.Index(names), ordered
+        )
     if isinstance(data, pd.DataFrame | Mapping):
         result = data.copy() if isinstance(data, pd.DataFrame) else dict(data)
         keys = {str(key): key for key in result}

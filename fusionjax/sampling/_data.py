@@ -76,12 +76,13 @@ class Rows(Pytree):
         total = self.numbers @ effects[: self.numbers.shape[1]]
         if self.wide is not None:
             total += effects[self.size - self.lead_size :] @ self.wide
-        if not len(self.places):
-            return total
-        looked_up = effects.at[self.places].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        return total + (looked_up if self.slopes is None else looked_up * self.slopes).sum(0)
+
+        def add(total: Array, factor: Any) -> tuple[Array, None]:
+            place, slope = factor
+            own = effects.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return total + (own if slope is None else own * slope), None
+
+        return lax.scan(add, total, (self.places, self.slopes))[0] if len(self.places) else total
 
     def tabulate(self, weights: Array, scores: Array) -> Gram:
         """XᵀWX and Xᵀs. Loops over factors keep the program's size independent of their number."""
@@ -103,7 +104,7 @@ class Rows(Pytree):
                 return sums, carry[1]
             return sums, _add(carry[1], place, weights * slope(factor) ** 2)
 
-        def add_pair(lower: Array, pair: Array) -> tuple[Array, None]:
+        def add_pair(lower: Array, pair: Any) -> tuple[Array, None]:
             first, second = pair
             cell = self.places[second].astype(int) * rest + self.places[first]
             return _add(lower, cell, weights * slope(first) * slope(second)), None

@@ -76,7 +76,11 @@ def term_draws(term: Term, effects: np.ndarray, summary: dict[str, np.ndarray]) 
     if "labels" in latent:
         labels = canonical(latent["labels"])
         # Slopes with no baseline share one slope when they are all fused, and that is an effect.
-        latent = {"included": labels.any(-1) | (term.baseline is None), **latent, "labels": labels}
+        latent = {
+            "included": (labels.max(-1) > 0) | (term.baseline is None),
+            **latent,
+            "labels": labels,
+        }
     return TermDraws(effects, latent, fixed)
 
 

@@ -40,7 +40,7 @@ def move_batch(
     """Move each term of a batch in turn. `residual` takes all the effects, and is None for an
     exact likelihood. Returns the terms' acceptance probabilities too."""
 
-    def move_term(position: Position, item: Any) -> tuple[Position, tuple[State, Array]]:
+    def move_term(position: Position, item: Any) -> tuple[Position, Any]:
         key, term, state, share = item
         coefficients, system, value = position
         kernel, own = term.kernel, take(coefficients, term.free)
@@ -75,8 +75,9 @@ def move_batch(
         return Position(moved_to, system, value), (state, probability)
 
     keys = jax.random.split(key, len(batch.index))
-    position, (states, accepted) = lax.scan(move_term, position, (keys, batch, states, shares))
-    return position, states, accepted
+    items: Any = keys, batch, states, shares
+    position, moved = lax.scan(move_term, position, items)
+    return position, moved[0], moved[1]
 
 
 def _given_the_rest(
@@ -138,7 +139,6 @@ def _rewrite(
 ) -> System:
     """The system after the term's prior has changed: only its own rows and columns differ."""
     free, (old, prior) = term.free, priors
-    assert prior.slots is not None
     system = system._replace(prior_score=system.prior_score.at[free].set(prior.score, mode="drop"))
     if not term.kernel.reslots:
         change = prior.precision() - old.precision()

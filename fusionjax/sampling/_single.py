@@ -12,7 +12,6 @@ def gaussian_conditional(
 ) -> tuple[Array, Covariance]:
     """Their mean and covariance."""
     prior = kernel.conditional(state).complete()
-    assert prior.slots is not None and prior.score is not None
     basis = (prior.slots[:, None] == jnp.arange(len(prior.diagonal))).astype(prior.diagonal.dtype)
     covariance = dense(prior.precision() + basis.T @ likelihood.multiply(basis))
     return covariance.multiply(prior.score + likelihood.score @ basis), covariance

@@ -36,7 +36,7 @@ def _probability(log_ratio: Array) -> Array:
 def share_limits(levels: int, rows: int = 0) -> tuple[float, float]:
     """Moves over fewer than about eight levels would not repay the test of each, and with many
     rows a test costs as much as several whole moves."""
-    return min(1.0, 8 / levels), min(max(rows / (100 * levels + 3000), 1.0), 6.0)
+    return min(1.0, 8 / levels), min(max(rows / (100 * levels + 3000), 1.0), 3.0)
 
 
 def corrected_moves(
@@ -90,9 +90,12 @@ def corrected_draw(
 
     Returns the draw, its residual and the acceptance probability.
     """
-    noise, jitter, test = uniforms(key, (covariance.noise,), (), ())
+    noise, jitter, coin, test = uniforms(key, (covariance.noise,), (), (), ())
     steps = jnp.clip(jnp.ceil(_QUARTER_TURN / angle - 1e-3), 1, _MOST_STEPS).astype(jnp.int32)
     angle = jnp.minimum(angle, _QUARTER_TURN / steps) * (0.7 + 0.4 * jitter)
+    # Steps that suit the bulk are rejected in a flat tail, so now and then take finer ones.
+    finer = jnp.where((coin < 0.4) & (steps < 3), 4 - steps, 1).astype(jnp.int32)
+    steps, angle = steps * finer, angle / finer
 
     def step(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         position, velocity, work, first, _ = carry

@@ -42,11 +42,13 @@ class Sweep(Sampler):
             )
             for batch, batch_key in zip(batches, jax.random.split(key, len(batches)), strict=True)
         )
+        parameters, memory = self.data.init()
         return SweepState(
             jnp.zeros(self.layout.coefficients),
             jnp.zeros(self.layout.effects),
             states,
-            *self.data.init(),
+            parameters,
+            memory,
             shares=tuple(jnp.ones(len(batch.index)) for batch in batches),
             angle=jnp.asarray(0.8),
         )

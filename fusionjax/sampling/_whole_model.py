@@ -75,4 +75,4 @@ def observe(
     response, weights, offset, trials = observed_of(design)
     likelihood = family.distribution(centre + spread * predictor + offset, parameters, trials)
     with numpyro.plate("rows", len(response)), numpyro.handlers.scale(scale=weights):
-        numpyro.sample(design.response_name, likelihood, obs=response)
+        numpyro.sample(design.response_name, likelihood, obs=jnp.asarray(response))
