@@ -80,7 +80,7 @@ def test_bernoulli_fusion(ordinal):
     def log_likelihood(eta):
         return np.outer(events, eta) - np.outer(rows, np.logaddexp(0, eta))
 
-    grid = exact.inverse_gamma_grid(2, 2)
+    grid = exact.inverse_gamma_grid(2, 4)
     expected = exact.fusion_probabilities(
         5, ordinal, lambda p: exact.grouped_evidence(log_likelihood, p, *grid)
     )
@@ -127,7 +127,7 @@ def count_likelihood(data, log_pmf):
 
 @pytest.mark.parametrize("ordinal", [False, True])
 def test_poisson_fusion(ordinal):
-    data, grid = count_data(), exact.inverse_gamma_grid(2, 0.5)
+    data, grid = count_data(), exact.inverse_gamma_grid(2, 1)
     likelihood = count_likelihood(data, stats.poisson.logpmf)
     expected = exact.fusion_probabilities(
         4, ordinal, lambda p: exact.grouped_evidence(likelihood, p, *grid)

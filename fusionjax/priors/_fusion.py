@@ -26,7 +26,7 @@ from fusionjax.random._basic import gamma, to_normal, uniforms
 
 _SHAPE = 2.0
 #: The scale of τ²'s inverse gamma prior in standard units, which is also its mean.
-_MEAN_VARIANCE = {"identity": 4.0, "logit": 2.0, "log": 0.5}
+_MEAN_VARIANCE = {"identity": 4.0, "logit": 4.0, "log": 1.0}
 
 
 @dataclass(frozen=True)

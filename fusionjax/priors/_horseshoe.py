@@ -15,6 +15,7 @@ from fusionjax.priors._shrinkage import ScaleMixture, ShrinkageKernel
 from fusionjax.random._basic import to_normal, uniforms
 
 _WALK_STEPS = 4
+_MOST_SWAPS = 20
 
 
 @dataclass(frozen=True)
@@ -133,10 +134,52 @@ class Cauchy(ScaleMixture):
 
 
 class HorseshoeKernel(ShrinkageKernel):
-    """Adds a move for τ, which given the values can change only by about 1/√count a sweep."""
+    """Adds moves for what the Gibbs steps change slowly: τ, and the places of the jumps."""
 
     def move(
         self, key: Array, state: State, coefficients: Array, likelihood: Likelihood, share: Array
+    ) -> tuple[State, Array]:
+        coin_key, move_key, refresh_key = jax.random.split(key, 3)
+        given = move_key, state, self.anchored(self.free(coefficients)), likelihood, share
+        if not isinstance(self.own, Laplace):
+            return self._rescale(*given)
+        state, effects = lax.cond(
+            jax.random.bernoulli(coin_key), self._rescale, self._slide, *given
+        )
+        # Both moves integrate out the Laplace part's variances.
+        return self.own.refresh(refresh_key, state, self.free(effects)), effects
+
+    def _slide(
+        self, key: Array, state: State, effects: Array, likelihood: Likelihood, share: Array
+    ) -> tuple[State, Array]:
+        """Swap a large difference, and its sⱼ, with one nearby. Their prior does not notice."""
+        assert isinstance(self.link, Cauchy) and isinstance(self.own, Laplace)
+        (overall, scales), penalty = self.link.unpack(state), self.own.penalty(state)
+        index = jnp.arange(len(scales))
+
+        def log_density(effects: Array) -> Array:
+            return likelihood.log_density(effects) - penalty * jnp.abs(effects).sum()
+
+        def swap(carry: Any, noise: Array) -> tuple[Any, None]:
+            effects, scales, value = carry
+            totals = jnp.cumsum(scales**2)
+            first = jnp.minimum((totals < noise[0] * totals[-1]).sum(), index[-1])
+            distance = jnp.floor((1 + len(scales) / 4) ** (2 * noise[1] - 1) ** 2).astype(int)
+            second = first + jnp.where(noise[1] < 0.5, -distance, distance)
+            second = jnp.where((second < 0) | (second > index[-1]), first, second)
+            order = jnp.where(index == first, second, jnp.where(index == second, first, index))
+            moved = effects[0] + jnp.cumulative_sum(jnp.diff(effects)[order], include_initial=True)
+            moved -= 0 if self.anchor is None else moved[self.anchor]
+            proposal = moved, scales[order], log_density(moved)
+            accept = jnp.log(noise[2]) < proposal[2] - value
+            return jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposal, carry), None
+
+        (noise,) = uniforms(key, (min(4 + len(scales) // 25, _MOST_SWAPS), 3))
+        (effects, scales, _), _ = lax.scan(swap, (effects, scales, log_density(effects)), noise)
+        return state | self.link.pack(overall, scales), effects
+
+    def _rescale(
+        self, key: Array, state: State, effects: Array, likelihood: Likelihood, share: Array
     ) -> tuple[State, Array]:
         """Scale τ, and with it the values too small for the data to see and their sⱼ.
 
@@ -146,15 +189,13 @@ class HorseshoeKernel(ShrinkageKernel):
         mixture = self.own if self.link is None else self.link
         assert isinstance(mixture, Cauchy)
         overall, scales = mixture.unpack(state)
-        noise_key, refresh_key = jax.random.split(key)
-        tests, (reach, stride), noise = uniforms(noise_key, scales.shape, (2,), (_WALK_STEPS, 2))
+        tests, (reach, stride), noise = uniforms(key, scales.shape, (2,), (_WALK_STEPS, 2))
         information = jnp.sum(likelihood.right * likelihood.left)
         information = jnp.abs(likelihood.weights.sum() - information) / self.width + 1e-3
         # A run of L levels sees its differences L times as well, and runs come in all lengths.
         information *= 1 if self.link is None else float(self.width) ** reach
         small = tests * (1 + information * scales**2) < 1
 
-        effects = self.anchored(self.free(coefficients))
         ripple = self._ripple(effects, small)
         slope = ripple @ (likelihood.score - likelihood.multiply(effects))
         curvature = ripple @ likelihood.multiply(ripple)
@@ -179,8 +220,6 @@ class HorseshoeKernel(ShrinkageKernel):
         )
         effects += (factor - 1) * ripple
         state = state | mixture.pack(overall * factor, jnp.where(small, factor * scales, scales))
-        if isinstance(self.own, Laplace):
-            state = self.own.refresh(refresh_key, state, self.free(effects))
         return state, effects
 
     def _ripple(self, effects: Array, small: Array) -> Array:

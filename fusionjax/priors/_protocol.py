@@ -142,6 +142,8 @@ class Kernel(Pytree):
     banded: ClassVar[bool] = False
     #: Whether `move` can change the slots of `conditional`. False saves some work.
     reslots: ClassVar[bool] = True
+    #: `move` runs once in this many sweeps of a fit, if it is costly beside `update`.
+    period: ClassVar[int] = 1
     #: The share of warm-up for which the state is held at its start.
     hold: ClassVar[float] = 0.0
 

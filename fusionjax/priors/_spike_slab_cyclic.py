@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +18,6 @@ from fusionjax.priors._protocol import (
     TermInfo,
 )
 from fusionjax.priors._spike_slab_kernel import GraphKernel
-from fusionjax.random._basic import uniforms
 
 
 class CyclicKernel(GraphKernel):
@@ -57,15 +55,9 @@ class CyclicKernel(GraphKernel):
         return {"slab": self.apart | ~self.free, "variance": self._first_variance()}
 
     def update(self, key: Array, state: State, coefficients: Array) -> State:
-        """Steps 3 and 4: each spike has the odds √r exp(−(r − 1) difference² / 2γτ²)."""
         used = jnp.where(jnp.arange(len(coefficients)) < self.count, coefficients, 0)
-        variance_key, slab_key = jax.random.split(key)
-        variance = self._draw_variance(variance_key, state["slab"], used)
-        (tests,) = uniforms(slab_key, self.free.shape)
         values = jnp.append(used, 0)
-        squares = (values[:, None] - values) ** 2 / (2 * self.gamma * variance)
-        spike_odds = jnp.sqrt(self.r) * jnp.exp(-(self.r - 1) * squares)
-        return {"slab": ~self.free | (tests * (1 + spike_odds) < 1), "variance": variance}
+        return self._gibbs(key, state["slab"], used, values[:, None] - values, self.free)
 
     def widen(self, width: int) -> Kernel:
         before_ground = [self.count] * (width - self.width)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +16,7 @@ from fusionjax.priors._protocol import (
     TermInfo,
     static,
 )
-from fusionjax.random._basic import gamma
+from fusionjax.random._basic import gamma, uniforms
 
 
 class GraphKernel(Kernel):
@@ -59,6 +60,18 @@ class GraphKernel(Kernel):
             return self._first_variance()
         square = coefficients @ self.structure(slab) @ coefficients
         return (self.scale + square / (2 * self.gamma)) / gamma(key, self.shape + self.count / 2)
+
+    def _gibbs(
+        self, key: Array, slab: Array, coefficients: Array, differences: Array, free: Any
+    ) -> State:
+        """Steps 3 and 4: τ², and then each spike with odds √r exp(−(r − 1) difference² / 2γτ²)."""
+        variance_key, slab_key = jax.random.split(key)
+        variance = self._draw_variance(variance_key, slab, coefficients)
+        (tests,) = uniforms(slab_key, differences.shape)
+        odds = jnp.sqrt(self.r) * jnp.exp(
+            -(self.r - 1) * differences**2 / (2 * self.gamma * variance)
+        )
+        return {"slab": ~free | (tests * (1 + odds) < 1), "variance": variance}
 
     def _summary(
         self, term: TermInfo, states: Latent, edges: np.ndarray, fused: np.ndarray

@@ -31,6 +31,8 @@ class TreeKernel(GraphKernel):
     paths: np.ndarray
     free: np.ndarray
 
+    period = 3
+
     def model(self) -> Array:
         import numpyro
         import numpyro.distributions as dist
@@ -48,8 +50,9 @@ class TreeKernel(GraphKernel):
         return {"slab": apart | ~self.free, "variance": self._first_variance()}
 
     def update(self, key: Array, state: State, coefficients: Array) -> State:
+        """The paper's steps 3 and 4, which are cheap and move δ now and then."""
         used = jnp.where(jnp.arange(len(coefficients)) < self.count, coefficients, 0)
-        return state | {"variance": self._draw_variance(key, state["slab"], used)}
+        return self._gibbs(key, state["slab"], used, self.differences @ used, self.free)
 
     def move(
         self, key: Array, state: State, coefficients: Array, likelihood: Likelihood, share: Array

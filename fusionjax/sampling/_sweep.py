@@ -1,5 +1,6 @@
 """One sweep of a model with a prior on each term. It knows no particular family or prior."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -92,11 +93,13 @@ class Sweep(Sampler):
         position, shares = Position(coefficients, system, value), list(state.shares)
         for b, batch in enumerate(batches):
             if batch.kernel.moves:
-                used = jnp.where(view.corrected, shares[b], 1)
-                position, states[b], accepted = move_batch(
-                    keys.pop(), layout, batch, view.gram, position, states[b], _gated(view), used
+                move = functools.partial(_move, keys.pop(), layout, batch, view, rate)
+                given, period = (position, states[b], shares[b]), batch.kernel.period
+                position, states[b], shares[b] = (
+                    move(given)
+                    if period == 1
+                    else lax.cond(index % period == 0, move, _stay, given)
                 )
-                shares[b] = _surrogate.tune_share(shares[b], accepted, rate, batch.share_limits)
         effects = take(position.coefficients, position.system.slots)
         return SweepState(
             position.coefficients, effects, tuple(states), parameters, memory, tuple(shares), angle
@@ -112,6 +115,19 @@ def _update(key: Array, batch: Batch, states: State, coefficients: Array, releas
         batch.kernel, keys, states, take(coefficients, batch.free)
     )
     return jax.tree.map(lambda new, old: jnp.where(released, new, old), updated, states)
+
+
+def _move(key: Array, layout: Layout, batch: Batch, view: View, rate: Array, given: Any) -> Any:
+    position, states, shares = given
+    used = jnp.where(view.corrected, shares, 1)
+    position, states, accepted = move_batch(
+        key, layout, batch, view.gram, position, states, _gated(view), used
+    )
+    return position, states, _surrogate.tune_share(shares, accepted, rate, batch.share_limits)
+
+
+def _stay(given: Any) -> Any:
+    return given
 
 
 def _gated(view: View) -> Any:
