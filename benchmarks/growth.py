@@ -1,4 +1,4 @@
-"""How the cost of `Fusion` grows with rows, levels, factors and cores."""
+"""How cost grows with rows, levels, factors, features and cores."""
 
 import os
 
@@ -7,6 +7,8 @@ import numpy as np
 import fusionjax as fj
 from benchmarks._common import print_table
 from benchmarks._measure import fit_mixing, isolated, timed
+from fusionjax.sampling._chains import Chains
+from fusionjax.sampling._settings import Settings
 
 
 def simulate(rows, levels, family="gaussian"):
@@ -24,9 +26,6 @@ def simulate(rows, levels, family="gaussian"):
 
 def sweep_cost(rows, family, repeats):
     """One chain's seconds a sweep, once it is past its first sweeps."""
-    from fusionjax.sampling._chains import Chains
-    from fusionjax.sampling._settings import Settings
-
     data = simulate(rows, 20, family)
     model, building = timed(fj.Model, "y ~ C(a) + C(b) + x", data, family=family)
     sampler, tabulating = timed(lambda: model._engine.sampler)
@@ -47,6 +46,15 @@ def whole_fit(levels, kind):
     return [
         fit_mixing(fit) | {"first": seconds + grouping, "seconds": again, "groups": len(groups)}
     ]
+
+
+def wide_sweep(features, repeats):
+    """The seconds a sweep of a logistic `FusedHorseshoe` on 100 rows."""
+    rng = np.random.default_rng(0)
+    data = {"X": rng.normal(size=(100, features)), "y": rng.integers(2, size=100)}
+    model = fj.Model("y ~ X", data, family="bernoulli", prior=fj.FusedHorseshoe())
+    chains = Chains(model._engine.sampler, Settings(chains=1, warmup=0))
+    return [{"seconds": timed(chains.advance, 40)[1] / 40} for _ in range(repeats)]
 
 
 def compilation(factors):
@@ -99,6 +107,8 @@ def rows(repeats):
     yield compared(
         "5 to 50 factors: compilation", "≤ 2", *(isolated(compilation, n) for n in (5, 50))
     )
+    small, large = (isolated(wide_sweep, n, repeats) for n in (1000, 10_000))
+    yield compared("1,000 to 10,000 features: a sweep", "about 10", small, large)
     if hasattr(os, "sched_setaffinity") and len(os.sched_getaffinity(0)) > 1:
         yield compared(
             "Two cores to one: time", "≥ 1.7", *(isolated(throughput, n, repeats) for n in (2, 1))

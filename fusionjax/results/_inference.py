@@ -16,10 +16,18 @@ def infer(
 ) -> Posterior:
     for draws in engine.run(settings):
         posterior = Posterior(design.terms, draws, priors, design, family)
-        if posterior.verdict.converged or settings.draws < _LEAST_DRAWS_TO_EXTEND:
+        if posterior.verdict.converged or not _worth_extending(posterior, settings):
             break
     announce(posterior)
     return posterior
+
+
+def _worth_extending(posterior: Posterior, settings: Settings) -> bool:
+    """R-hat² − 1 falls in proportion to the length, and must reach 0.02. Go on if the length still
+    allowed would bring it within four times that."""
+    room = settings.extend * settings.thin / posterior.draws.thin
+    within_reach = posterior.diagnostics["r_hat"].max() ** 2 - 1 < 0.08 * room
+    return settings.draws >= _LEAST_DRAWS_TO_EXTEND and bool(within_reach)
 
 
 def announce(posterior: Posterior) -> None:
