@@ -48,6 +48,13 @@ def test_the_half_rule_fuses_only_consistent_levels():
     assert choose(draws, "pam").tolist() == [0, 0, 0, 1, 1]
 
 
+def test_the_half_rule_asks_only_neighbours_in_an_ordinal_factor():
+    # Each cut is there in 40% of the draws, so the ends are usually apart.
+    draws = [[0, 1, 1]] * 2 + [[0, 0, 1]] * 2 + [[0, 0, 0]]
+    assert choose(draws, "threshold", "ordinal").tolist() == [0, 0, 0]
+    assert choose(draws, "threshold").tolist() == [0, 1, 2]
+
+
 def test_intervals():
     draws = stats.expon.ppf(np.linspace(0, 1, 10_002)[1:-1])[:, None]
     np.testing.assert_allclose(

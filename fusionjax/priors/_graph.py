@@ -7,7 +7,6 @@ term that has no baseline.
 from collections.abc import Hashable, Sequence
 
 import numpy as np
-from scipy import sparse
 
 from fusionjax._errors import InputError, listing, unknown
 from fusionjax.priors._protocol import TermInfo
@@ -57,6 +56,7 @@ def listed_edges(term: TermInfo, pairs: Pairs, argument: str) -> np.ndarray:
 
 def parents(term: TermInfo, edges: np.ndarray) -> np.ndarray:
     """Each node's neighbour on a path to the ground, or an error if some node has no such path."""
+    from scipy import sparse
     from scipy.sparse.csgraph import breadth_first_order
 
     count = node_count(term)
@@ -79,6 +79,7 @@ def parents(term: TermInfo, edges: np.ndarray) -> np.ndarray:
 
 def components(edges: np.ndarray, fused: np.ndarray, count: int) -> np.ndarray:
     """For each draw of which edges are fused, each node's connected component."""
+    from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
     flat, labels = fused.reshape(-1, len(edges)), []

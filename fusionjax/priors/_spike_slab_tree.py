@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from fusionjax._compile import tight
+from fusionjax.priors._graph import nodes
 from fusionjax.priors._grouping import pick, put
 from fusionjax.priors._protocol import (
     Conditional,
@@ -98,7 +99,12 @@ class TreeKernel(GraphKernel):
         below = self.differences[: self.count, : self.count] < 0
         parent = np.where(below.any(1), below.argmax(1), self.count)
         edges = np.column_stack([np.arange(self.count), parent])
-        return self._summary(term, states, edges, ~states["slab"][..., : self.count])
+        summary = self._summary(term, states, edges, ~states["slab"][..., : self.count])
+        return (
+            summary
+            if term.baseline is None
+            else summary | {"pairs": np.argsort(nodes(term))[edges]}
+        )
 
 
 @tight

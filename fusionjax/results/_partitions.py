@@ -5,6 +5,7 @@ import numpy as np
 from fusionjax._errors import InputError, check_choice, check_count
 from fusionjax._memory import require_memory
 from fusionjax.design._types import Term
+from fusionjax.priors._graph import components
 from fusionjax.results import _intervals, _losses
 from fusionjax.sampling._draws import TermDraws, canonical
 
@@ -96,8 +97,10 @@ def _by_interval(term: Term, draws: TermDraws, probability: float | None) -> np.
 
 def _by_draws(term: Term, draws: TermDraws, method: str, most: int) -> np.ndarray:
     labels = pooled(draws.latent["labels"])
+    in_runs = term.kind != "nominal" and bool((np.diff(labels, axis=1) >= 0).all())
     if method == "threshold":
-        return _by_threshold(fusion_matrix(term, draws))
+        neighbours = np.arange(term.size - 1)[:, None] + [0, 1] if in_runs else None
+        return _by_threshold(fusion_matrix(term, draws), draws.fixed.get("pairs", neighbours))
     if method == "pam":
         return _by_medoids(fusion_matrix(term, draws), most)
     if method == "mode" or (labels == labels[0]).all():
@@ -105,15 +108,23 @@ def _by_draws(term: Term, draws: TermDraws, method: str, most: int) -> np.ndarra
         mode = partitions[np.argmax(partitions.max(axis=1) < most)]
         if method == "mode" or mode.max() < most:
             return mode
-    in_runs = term.kind != "nominal" and bool((np.diff(labels, axis=1) >= 0).all())
     # Both losses like to set doubtful levels apart, into more groups than any draw has.
     return _losses.minimise(labels, method, min(most, int(labels.max()) + 1), in_runs)
 
 
-def _by_threshold(fusion: np.ndarray) -> np.ndarray:
+def _by_threshold(fusion: np.ndarray, pairs: np.ndarray | None = None) -> np.ndarray:
     """Pauger and Wagner, 4.2: fuse two levels if their probability is above ½ and every other
-    level is on the same side of ½ for both. That is, if their rows agree."""
-    return np.unique(np.packbits(fusion > 0.5, axis=1), axis=0, return_inverse=True)[1].ravel()
+    level is on the same side of ½ for both. That is, if their rows agree.
+
+    Where only some `pairs` can fuse directly, only those have a say, unless they conflict.
+    """
+    rows = np.unique(np.packbits(fusion > 0.5, axis=1), axis=0, return_inverse=True)[1].ravel()
+    if pairs is None or not len(pairs):
+        return rows
+    fused = fusion[tuple(pairs.T)] > 0.5
+    joined = components(pairs, fused, len(fusion))
+    first, second = joined[pairs.T]
+    return np.where(np.isin(joined, first[(first == second) & ~fused]), len(fusion) + rows, joined)
 
 
 def _by_medoids(fusion: np.ndarray, most: int) -> np.ndarray:

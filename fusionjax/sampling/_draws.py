@@ -27,7 +27,7 @@ class TermDraws:
 
     `fixed` holds what is not a draw:
 
-    - "pairs": see above
+    - "pairs": the pairs of levels that can fuse directly, where the prior has a graph
     - "by_interval": present if the prior only shrinks, so that groups are read from intervals
     - "inclusion" and "level_inclusion": those probabilities, if known better than by counting
     """
