@@ -52,6 +52,17 @@ def errors(groups, seed):
     return [*squares, np.mean((NEW["y"] - matrix(NEW) @ estimate) ** 2)]
 
 
+def long_chains(count):
+    """Covariate 5's FNR under the paper's one chain of 15,000 sweeps, which has longer to fuse."""
+    for prior in (fj.SpikeSlab(r=2e4, G0=200), fj.SpikeSlab(r=2e3, G0=20)):
+        run = {"prior": prior, "chains": 1, "warmup": 5000, "draws": 500, "thin": 20}
+        fits = (fj.fit(PAUGER.formula, dataset(seed), seed=seed, **run) for seed in range(count))
+        found = [
+            pair_rates(PAUGER.truth("v5"), group_labels(f, "v5", "threshold"))[0] for f in fits
+        ]
+        yield f"{prior.r:g}", f"{prior.G0:g}", mean_and_error(100 * (1 - np.array(found)), 1)
+
+
 def main(count):
     priors = {"SpikeSlab": fj.SpikeSlab(r=2e4, G0=20), "Fusion": fj.Fusion()}
     print_table(
@@ -94,6 +105,11 @@ def main(count):
                 for term in TERMS
             ),
         )
+    print_table(
+        f"Long chains, {count // 5} data sets",
+        ["r", "G0", "FNR of covariate 5"],
+        long_chains(count // 5),
+    )
 
 
 if __name__ == "__main__":
