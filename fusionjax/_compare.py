@@ -1,6 +1,7 @@
 """Choosing among priors by the fit of the models that they select."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -9,18 +10,7 @@ from fusionjax._errors import InputError, check_choice
 from fusionjax._model import fit
 from fusionjax.priors._protocol import describe_prior
 from fusionjax.results._partitions import METHODS
-
-_SAMPLING = (
-    "chains",
-    "draws",
-    "warmup",
-    "thin",
-    "seed",
-    "progress",
-    "extend",
-    "cores",
-    "vectorize",
-)
+from fusionjax.sampling._settings import Settings
 
 
 def compare_priors(
@@ -55,7 +45,7 @@ def compare_priors(
     ):
         raise InputError("priors must list the priors to compare, as in [fj.Mixture(nu=100), ...].")
     labelled = priors.items() if isinstance(priors, Mapping) else [(_label(p), p) for p in priors]
-    sampling = {name: options[name] for name in _SAMPLING if name in options}
+    sampling = {f.name: options[f.name] for f in fields(Settings) if f.name in options}
     rows = []
     for _, prior in labelled:
         result = fit(formula, data, prior=prior, **options)

@@ -71,7 +71,7 @@ def predict(options: Namespace) -> None:
     labelled = {
         v.name
         for v in variables
-        if v.kind in ("nominal", "ordinal")
+        if v.is_factor
         and v.name in used
         and all(isinstance(level, str) for level in v.levels if level != v.missing)
     }

@@ -175,8 +175,8 @@ def _combine(
     name = ":".join(variable.name for variable in variables)
     if len(parts) > 1 and any(variable.kind == "block" for variable in variables):
         raise InputError(f"A block cannot be part of the interaction {name!r}. Name its columns.")
-    factors = [part for part in parts if part[0].kind in ("nominal", "ordinal")]
-    values = _values.product([data for v, data in parts if v.kind in ("numeric", "block")])
+    factors = [part for part in parts if part[0].is_factor]
+    values = _values.product([data for v, data in parts if not v.is_factor])
     if values is not None and len(parts) > 1:
         _values.finite_numbers(f"The product {name!r}", values, rows)
     if not factors:

@@ -60,7 +60,7 @@ def _encode(variable: Variable, values: _values.Values, unseen: str) -> np.ndarr
 
 
 def _combine(term: Term, data: dict[Variable, np.ndarray], unseen: str) -> Columns:
-    factors = [v for v in term.variables if v.kind in ("nominal", "ordinal")]
+    factors = [v for v in term.variables if v.is_factor]
     values = _values.product([data[v] for v in term.variables if v not in factors])
     if len(factors) < 2:
         return Columns(data[factors[0]] if factors else None, values)

@@ -9,6 +9,7 @@ import numpy as np
 from fusionjax._errors import unknown
 
 Kind = Literal["nominal", "ordinal", "numeric", "block"]
+_FACTORS = "nominal", "ordinal"
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,10 @@ class Variable:
     expression: str | None
     levels: tuple[Hashable, ...] = ()
     missing: str | None = None
+
+    @property
+    def is_factor(self) -> bool:
+        return self.kind in _FACTORS
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class Term:
 
     @property
     def is_factor(self) -> bool:
-        return self.kind in ("nominal", "ordinal")
+        return self.kind in _FACTORS
 
 
 @dataclass(frozen=True, eq=False)

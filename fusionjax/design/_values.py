@@ -1,7 +1,7 @@
 """Reading variables and row-wise settings from a frame, for fitting and prediction alike."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from fusionjax._errors import InputError, unknown
 from fusionjax.design._expression import Expression, quote
 from fusionjax.design._frame import Frame, as_numbers
 
-Values = pd.Series | np.ndarray
+Values: TypeAlias = pd.Series | np.ndarray
 
 
 def read_variable(frame: Frame, expression: str | None, span: Sequence[Hashable] | None) -> Values:

@@ -1,7 +1,7 @@
 """Spike and slab selection of whole terms under constraints (Farcomeni, 2010)."""
 
 import functools
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from fusionjax.design._standard import Standard, standardise
 from fusionjax.design._types import Design, find_term
 from fusionjax.families._protocol import Family
 from fusionjax.sampling._engine import Engine, ModelPrior, response_units
+from fusionjax.selection._common import term_names
 from fusionjax.selection._constrained_engine import Choices, ConstrainedEngine
 from fusionjax.selection._constrained_prior import Chances
 from fusionjax.selection._constrained_terms import free_effects, hierarchy
@@ -80,7 +81,7 @@ class ConstrainedSelection(ModelPrior):
             store("inclusion", _numbers("inclusion", self.inclusion, below=1))
         for name in ("requires", "excludes"):
             store(name, _relation(name, getattr(self, name)))
-        store("keep", _names("keep", self.keep))
+        store("keep", term_names("keep", self.keep))
         for name in ("hierarchy", "by_size", "interact"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
@@ -198,14 +199,6 @@ def _shapes(given: Collection[Any]) -> tuple[float, ...]:
     return tuple(map(float, given))
 
 
-def _names(what: str, given: Any) -> tuple[str, ...]:
-    single = isinstance(given, str) or not isinstance(given, Iterable)
-    names = (given,) if single else tuple(given)
-    if not all(isinstance(name, str) for name in names):
-        raise InputError(f"{what} must list terms by name, as in ['x', 'a:b'], not {given!r}.")
-    return names
-
-
 def _relation(what: str, given: Any) -> dict[str, tuple[str, ...]] | None:
     if given is None:
         return None
@@ -213,4 +206,4 @@ def _relation(what: str, given: Any) -> dict[str, tuple[str, ...]] | None:
         raise InputError(
             f"{what} must map a term to a list of terms, as in {{'w': ['v']}}, not {given!r}."
         )
-    return {term: _names(f"{what}[{term!r}]", others) for term, others in given.items()}
+    return {term: term_names(f"{what}[{term!r}]", others) for term, others in given.items()}

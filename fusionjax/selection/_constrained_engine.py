@@ -23,6 +23,7 @@ from fusionjax.sampling._layout import affinities, order_terms
 from fusionjax.sampling._likelihoods import RowWise, Tabulated
 from fusionjax.sampling._mode import constant_start, find_mode
 from fusionjax.sampling._settings import Settings, available_cores
+from fusionjax.selection._common import model_keys
 from fusionjax.selection._constrained_joint import JointSweep
 from fusionjax.selection._constrained_prior import Chances, SelectionPrior, State
 from fusionjax.selection._constrained_termwise import BLOCK, TermSweep, arrange
@@ -233,9 +234,7 @@ def list_models(
 ) -> list[dict[str, Any]]:
     """The most frequent models among these draws, and the median model wherever it ranks."""
     median = active.mean(axis=0) > 0.5
-    packed = np.ascontiguousarray(np.packbits(active, axis=1))
-    keys = packed.view(f"V{packed.shape[1]}").ravel()
-    _, examples, counts = np.unique(keys, return_index=True, return_counts=True)
+    _, examples, counts = np.unique(model_keys(active), return_index=True, return_counts=True)
     most = int(np.clip(_MOST_NAMES / (1 + active.sum() / len(active)), 10, _MOST_MODELS))
     ranked = [(active[examples[m]], counts[m]) for m in np.argsort(-counts, kind="stable")[:most]]
     if not any((model == median).all() for model, _ in ranked):

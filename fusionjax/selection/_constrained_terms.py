@@ -89,7 +89,7 @@ def _free(
     term: Term, present: set[frozenset[Variable]], baselines: dict[Variable, Hashable]
 ) -> np.ndarray:
     free = np.ones(term.size, dtype=bool)
-    factors = [v for v in term.variables if v.kind in ("nominal", "ordinal")]
+    factors = [v for v in term.variables if v.is_factor]
     contrasted = [v for v in factors if frozenset(term.variables) - {v} in present]
     if len(factors) > 1 and contrasted:
         for factor in contrasted:

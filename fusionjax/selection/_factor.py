@@ -1,7 +1,7 @@
 """Selection of terms and of levels by posterior model probabilities."""
 
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from fusionjax.sampling._draws import Draws, in_data_units, term_draws
 from fusionjax.sampling._engine import ModelPrior, response_units
 from fusionjax.sampling._settings import Settings
 from fusionjax.selection._bayes_factors import BAYES_FACTORS, BayesFactor
+from fusionjax.selection._common import term_names
 from fusionjax.selection._factor_exact import MODEL_BYTES, draw_given, enumerate_models
 from fusionjax.selection._factor_gibbs import ModelGibbs, build_sampler
 from fusionjax.selection._factor_models import Ranking, describe, rank_enumerated, rank_visited
@@ -53,11 +54,7 @@ class FactorSelection(ModelPrior):
         check_choice("bayes_factor", self.bayes_factor, BAYES_FACTORS)
         check_choice("model_prior", self.model_prior, MODEL_PRIORS)
         check_choice("method", self.method, ("auto", "enumerate", "gibbs"))
-        single = isinstance(self.keep, str) or not isinstance(self.keep, Iterable)
-        names = (self.keep,) if single else tuple(self.keep)
-        if not all(isinstance(name, str) for name in names):
-            raise InputError(f"keep must list terms' names, as in ['x', 'a'], not {self.keep!r}.")
-        object.__setattr__(self, "keep", names)
+        object.__setattr__(self, "keep", term_names("keep", self.keep))
 
     def engine(self, design: Design, family: Family) -> "FactorEngine":
         names = [term.name for term in design.terms]

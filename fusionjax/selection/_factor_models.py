@@ -8,6 +8,7 @@ from scipy import special
 from fusionjax.design._types import level_text
 from fusionjax.families._gaussian import NOISE_FLOOR
 from fusionjax.selection._bayes_factors import BayesFactor
+from fusionjax.selection._common import model_keys
 from fusionjax.selection._factor_exact import Enumeration, inclusion
 from fusionjax.selection._factor_priors import SpacePrior
 from fusionjax.selection._factor_space import ALIASED, Space
@@ -46,7 +47,7 @@ def rank_visited(space: Space, prior: SpacePrior, factor: BayesFactor, records: 
     """Odds between models are exact. Only their common constant is estimated."""
     drawn = space.canonical(records["model"].reshape(-1, len(space.owners)))
     terms, columns = (space.counts(drawn) > 0).mean(0), drawn.mean(0)
-    _, first, which = np.unique(_keys(drawn), return_index=True, return_inverse=True)
+    _, first, which = np.unique(model_keys(drawn), return_index=True, return_inverse=True)
     models, ranks = drawn[first], records["rank"].ravel()[first]
     scores = _score(space, prior, factor, models, records["ratio"].ravel()[first], ranks)
     constant = _log_constant(scores, which)
@@ -88,11 +89,6 @@ def _best(scores: np.ndarray, is_median: np.ndarray) -> np.ndarray:
     best = np.argpartition(-scores, min(_LISTED, len(scores)) - 1)[:_LISTED]
     listed = np.union1d(best, np.flatnonzero(is_median))
     return listed[np.argsort(-scores[listed], kind="stable")]
-
-
-def _keys(models: np.ndarray) -> np.ndarray:
-    packed = np.ascontiguousarray(np.packbits(models, axis=1))
-    return packed.view(f"V{packed.shape[1]}").ravel()
 
 
 def _log_constant(scores: np.ndarray, which: np.ndarray) -> float:
