@@ -207,7 +207,7 @@ class Fit:
 
     def transform(self, data: Any, method: str = "vi") -> Any:
         """A copy of the frame with each factor recoded to its `groups`. An interaction gets a
-        new column with the term's name."""
+        new column with the term's name. A missing value stays missing, unless it is a level."""
         return _selected.transform(self._posterior, data, method)
 
     def refit(self, method: str = "vi", **settings: Any) -> "Fit":

@@ -99,6 +99,8 @@ def test_declared_orders_make_ordinal_factors_without_unused_levels():
         (".", ["a", "b", "k", "size", "x", "z"]),
         (". - a - size", ["b", "k", "x", "z"]),
         ("C(k) + . - size", ["k", "a", "b", "x", "z"]),
+        ("C(k) + . - k - size", ["k", "a", "b", "x", "z"]),
+        ("C(k) * a - C(k):a", ["k", "a"]),
         ("a + a + offset(z)", ["a"]),
     ],
 )
@@ -115,6 +117,7 @@ def test_offsets_weights_and_baselines():
     assert design.weights.tolist() == [1, 2, 1, 1, 3]
     assert_allclose(design.offset, np.log([1, 2, 4, 5, 7]))
     assert design.terms[0].levels[design.terms[0].baseline] == "cat2"
+    assert_allclose(build_design("y ~ a", frame(), trials="k + x").trials, [4, 3, 5, 7, 6, 9])
     assert "z" not in fj.Model("y ~ .", frame(), offset="z").terms
 
 
@@ -178,6 +181,11 @@ GAP = [1.0, np.nan, 2.0, np.nan, 3.0, 4.0]
         ("y ~ x", frame(), {"baseline": {"x": 1}}, "'x' has no baseline"),
         ("y ~ x", frame(x=pd.date_range("2020", periods=6)), {}, "'x' holds datetime.*C\\(x\\)"),
         ("y ~ a", frame().rename(columns={"b": "a"}), {}, "2 columns 'a'. Rename"),
+        ("y ~ C(k) + a - k", frame(), {}, r"removes 'k', but its terms have 'C\(k\)'"),
+        ("y ~ C(k) * a - k:a", frame(), {}, "removes 'k'"),
+        ("y ~ as.factor(k)", frame(), {}, r"Write C\(a\)"),
+        ("cbind(k, x) ~ a", frame(), {}, "binomial.*trials="),
+        ("y ~ a", COLUMNS | {"a": "cat1"}, {}, "'a' is 'cat1'. Give a list"),
         ("y ~ a", "cars.csv", {}, "pandas or polars frame"),
     ],
 )
@@ -265,3 +273,18 @@ def test_an_unseen_level_is_refused_or_marked():
     with pytest.raises(fj.InputError, match=r"'a' has levels .* 'dog'.*unseen=\"prior\""):
         encode_terms(terms, new, "error")
     assert encode_terms(terms, new, "prior")[0].codes.tolist() == [1, -1]
+
+
+@pytest.mark.parametrize(
+    ("levels", "new"),
+    [
+        ([7, 10], ["10", "7.0", "07"]),
+        ([7.0, 10.0], ["10", "7.0", "later"]),
+        (["7", "10"], [10, 7.0, 8]),
+        ([False, True], ["TRUE", "False", "maybe"]),
+        (list(pd.date_range("2020", periods=2)), ["2020-01-02", "2020-01-01", "2020-01-03"]),
+    ],
+)
+def test_a_level_is_known_by_its_spelling_in_another_type(levels, new):
+    terms = build_design("y ~ C(a)", COLUMNS | {"a": levels * 3}).terms
+    assert encode_terms(terms, Frame({"a": new}), "prior")[0].codes.tolist() == [1, 0, -1]

@@ -1,10 +1,14 @@
-"""Groupings against brute force, and diagnostics against ArviZ."""
+"""Groupings against brute force, diagnostics against ArviZ, and what a fit makes of new rows."""
 
 import exact
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
+from fixtures.made_up import every_kind, made_up_fit
 from scipy import stats
 
+import fusionjax as fj
 from fusionjax.design._types import Term
 from fusionjax.results import _convergence, _intervals, _partitions
 from fusionjax.results._arviz import import_arviz
@@ -96,3 +100,14 @@ def test_constants_converge_and_stuck_chains_do_not():
     draws[1, 1::2] = 1
     assert _convergence.measure(draws)["r_hat"].tolist() == [1, np.inf]
     assert _convergence.nested_r_hat(draws).tolist() == [1, np.inf]
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame, dict])
+def test_transform_leaves_missing_values_missing(container):
+    fit = made_up_fit("y ~ a + ordinal(b) + a:flag + a:x", every_kind())
+    new = {"a": [None, "east"], "b": [1, None], "flag": [True, True], "x": [1.0, None]}
+    recoded = fit.transform(container(new))
+    gaps = [pd.isna(list(recoded[term])).tolist() for term in fit.terms]
+    assert gaps == [[True, False], [False, True], [True, False], [True, False]]
+    with pytest.raises(fj.InputError, match=r"'up'.*remove those rows"):
+        fit.transform(container(new | {"a": ["up", "east"]}))

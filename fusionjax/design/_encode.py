@@ -1,6 +1,6 @@
 """New data in the coding of a fitted design."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,21 +8,39 @@ import numpy as np
 from fusionjax._errors import InputError, check_choice, listing
 from fusionjax.design import _values
 from fusionjax.design._frame import Frame
-from fusionjax.design._levels import cells, factorize, recode
+from fusionjax.design._levels import cells, factorize, recode, respell
 from fusionjax.design._types import Columns, Design, Term, Variable
+
+_PREDICT_UNSEEN = (
+    'Correct them, or predict with unseen="prior" to draw their effects from the prior over groups.'
+)
 
 
 def encode_terms(terms: Sequence[Term], frame: Frame, unseen: str) -> list[Columns]:
     """Each term's columns. With `unseen="prior"`, a new level gets the code -1."""
     check_choice("policy for unseen levels", unseen, ("error", "prior"))
-    variables = dict.fromkeys(variable for term in terms for variable in term.variables)
-    raw = {v: _values.read_variable(frame, v.expression, v.levels) for v in variables}
+    raw = _read(frame, (variable for term in terms for variable in term.variables))
     _values.refuse_missing(
-        {v.name: _values.missing_rows(raw[v]) for v in variables if v.missing is None},
+        {v.name: _values.missing_rows(values) for v, values in raw.items() if v.missing is None},
         "Fill them in or remove those rows.",
     )
-    data = {variable: _encode(variable, raw[variable], unseen) for variable in variables}
-    return [_combine(term, data, unseen) for term in terms]
+    refusal = _PREDICT_UNSEEN if unseen == "error" else None
+    data = {variable: _encode(variable, values, refusal) for variable, values in raw.items()}
+    return [
+        Columns(
+            _codes(term, data, refusal) if term.is_factor else None,
+            _values.product([data[v] for v in term.variables if not v.is_factor]),
+        )
+        for term in terms
+    ]
+
+
+def encode_levels(terms: Sequence[Term], frame: Frame) -> list[np.ndarray]:
+    """Each factor's codes, with -1 where a value is missing. The numbers of slopes are not read."""
+    refusal = "Correct or remove those rows."
+    raw = _read(frame, (v for term in terms for v in term.variables if v.is_factor))
+    data = {variable: _encode(variable, values, refusal) for variable, values in raw.items()}
+    return [_codes(term, data, refusal) for term in terms]
 
 
 def encode_setting(design: Design, frame: Frame, role: str, given: Any) -> np.ndarray | None:
@@ -46,7 +64,14 @@ def encode_setting(design: Design, frame: Frame, role: str, given: Any) -> np.nd
     return values
 
 
-def _encode(variable: Variable, values: _values.Values, unseen: str) -> np.ndarray:
+def _read(frame: Frame, variables: Iterable[Variable]) -> dict[Variable, _values.Values]:
+    return {
+        v: _values.read_variable(frame, v.expression, v.levels) for v in dict.fromkeys(variables)
+    }
+
+
+def _encode(variable: Variable, values: _values.Values, refusal: str | None) -> np.ndarray:
+    """Codes or numbers. `refusal` is the remedy for an unseen level, or None to allow one."""
     name = variable.name
     width = values.shape[1] if isinstance(values, np.ndarray) else None
     if width != (len(variable.levels) if variable.kind == "block" else None):
@@ -55,28 +80,28 @@ def _encode(variable: Variable, values: _values.Values, unseen: str) -> np.ndarr
     if isinstance(values, np.ndarray) or variable.kind == "numeric":
         return _values.finite_numbers(f"Column {name!r}", values, np.arange(len(values)))
     codes, labels = factorize(name, values)
-    _check_seen(name, labels, variable.levels, unseen)
+    labels = respell(labels, variable.levels)
+    _check_seen(name, labels, variable.levels, refusal)
     return recode(codes, labels, variable.levels, variable.missing)
 
 
-def _combine(term: Term, data: dict[Variable, np.ndarray], unseen: str) -> Columns:
+def _codes(term: Term, data: dict[Variable, np.ndarray], refusal: str | None) -> np.ndarray:
     factors = [v for v in term.variables if v.is_factor]
-    values = _values.product([data[v] for v in term.variables if v not in factors])
-    if len(factors) < 2:
-        return Columns(data[factors[0]] if factors else None, values)
+    if len(factors) == 1:
+        return data[factors[0]]
     codes, examples = cells([data[v] for v in factors])
     labels = [tuple((*v.levels, None)[data[v][row]] for v in factors) for row in examples]
-    _check_seen(term.name, labels, term.levels, unseen)
-    return Columns(recode(codes, labels, term.levels, None), values)
+    whole = [cell for cell in labels if all(part is not None for part in cell)]
+    _check_seen(term.name, whole, term.levels, refusal)
+    return recode(codes, labels, term.levels, None)
 
 
 def _check_seen(
-    name: str, labels: Sequence[Hashable], levels: Sequence[Hashable], unseen: str
+    name: str, labels: Sequence[Hashable], levels: Sequence[Hashable], refusal: str | None
 ) -> None:
     known = set(levels)
-    if unseen == "error" and (new := [label for label in labels if label not in known]):
+    if refusal and (new := [label for label in labels if label not in known]):
         raise InputError(
             f"{name!r} has levels that the fit has not seen: {listing(new)}. It knows "
-            f'{listing(levels, 4)}. Correct them, or predict with unseen="prior" to draw their '
-            "effects from the prior over groups."
+            f"{listing(levels, 4)}. {refusal}"
         )

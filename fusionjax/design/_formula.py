@@ -18,6 +18,14 @@ from fusionjax.design._types import Kind
 
 _PIECE = re.compile(rf"\s*(?:({QUOTED})|({NAME})(\s*\()?|(\d+(?![\w.])|\*\*|[-+*:^/().~]))")
 _INSIDE = re.compile(rf"{STRING}|{QUOTED}|[()]", re.DOTALL)
+#: Functions of R's formulas, and what to write here.
+_FROM_R = {
+    "factor": "Write C(a) for a factor.",
+    "as.factor": "Write C(a) for a factor.",
+    "ordered": "Write ordinal(a) for an ordered factor.",
+    "cbind": 'Make the successes the response, with family="binomial" and trials=.',
+    "poly": "Write the powers out, as in x + I(x**2).",
+}
 _EXAMPLE = "Write it as in 'y ~ a + C(b) + ordinal(c) + log(x)'."
 
 
@@ -45,7 +53,8 @@ def parse(formula: str, frame: Frame, reserved: Collection[str]) -> Formula:
     pieces = _scan(formula)
     if len(pieces) < 3 or pieces[1] != "~" or pieces.count("~") != 1 or not _is_operand(pieces[0]):
         raise InputError(
-            f"The formula {formula!r} needs one response, then ~, then the predictors. {_EXAMPLE}"
+            f"The formula {formula!r} needs one response, then ~, then the predictors. Put "
+            f"backticks around a column name that has spaces. {_EXAMPLE}"
         )
     response, right = _operand(pieces[0], frame), pieces[2:]
     if response.expression is None:
@@ -61,6 +70,8 @@ def parse(formula: str, frame: Frame, reserved: Collection[str]) -> Formula:
             taken.update(Expression(piece).columns())
     rest = [Operand(name, quote(name)) for name in frame.names if name not in taken]
     terms = _expand(formula, right, declared, rest)
+    if "." not in right:
+        _check_removals(declared, terms)
 
     offsets = [term for term in terms if any(o.name.startswith("offset(") for o in term)]
     offsets = [term for term in offsets if any(o.name not in frame for o in term)]
@@ -71,8 +82,21 @@ def parse(formula: str, frame: Frame, reserved: Collection[str]) -> Formula:
         raise InputError(f"The formula {formula!r} has no predictors. Add at least one.")
     if any(operand.name == response.name for term in terms for operand in term):
         raise InputError(f"The response {response.name!r} is also a predictor. Remove it there.")
-    offset = " + ".join(f"({term[0].expression})" for term in offsets)
+    parts = [term[0].expression for term in offsets]
+    offset = parts[0] if len(parts) == 1 else " + ".join(f"({part})" for part in parts)
     return Formula(response, terms, offset or None)
+
+
+def _check_removals(declared: dict[str, Operand], terms: list[tuple[Operand, ...]]) -> None:
+    """`C(a) + b - a` would remove nothing, although the term is called `a`."""
+    used = {operand for term in terms for operand in term}
+    written = {operand.name: piece for piece, operand in declared.items() if operand in used}
+    for piece, operand in declared.items():
+        if operand not in used and operand.name in written:
+            raise InputError(
+                f"The formula removes {piece!r}, but its terms have {written[operand.name]!r}. "
+                "Write the variable in the same way in both places."
+            )
 
 
 def _is_operand(piece: str) -> bool:
@@ -105,6 +129,8 @@ def _operand(piece: str, frame: Frame) -> Operand:
         if unquote(piece) not in frame:
             raise unknown("column", unquote(piece), frame.names)
         return Operand(unquote(piece), quote(unquote(piece)))
+    if remedy := _FROM_R.get(piece.partition("(")[0].strip()):
+        raise InputError(f"{piece!r} is not allowed in a formula. {remedy}")
     call = Expression(piece)
     match call.tree:
         case ast.Call(ast.Name("C" | "ordinal" as function), [value], keywords):

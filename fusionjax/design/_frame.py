@@ -86,7 +86,8 @@ def as_column(what: str, values: Any) -> pd.Series | np.ndarray:
         if values.ndim == 2:
             return values
         if values.ndim != 1:
-            raise InputError(f"{what} must be an array with one value a row, not {values!r}.")
+            found = f"has {values.ndim} dimensions" if values.ndim else f"is {values.item()!r}"
+            raise InputError(f"{what} {found}. Give a list or an array with one value a row.")
     column = pd.Series(values).reset_index(drop=True)
     if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
         return column.infer_objects()

@@ -90,6 +90,30 @@ def _evident_order(name: str, labels: Sequence[Hashable]) -> list[Hashable]:
     return sorted(labels, key=keys.__getitem__)
 
 
+def respell(labels: Sequence[Hashable], levels: Sequence[Hashable]) -> list[Hashable]:
+    """The labels, with each that is no level swapped for a level written the same, if there is
+    one. A single new word turns a file's column of numbers into text: 7 arrives as '7'."""
+    known = set(levels)
+    if known.issuperset(labels):
+        return list(labels)
+    written = {text: level for level in levels for text in _spellings(level)}
+    return [
+        label
+        if label in known
+        else next((written[text] for text in _spellings(label) if text in written), label)
+        for label in labels
+    ]
+
+
+def _spellings(label: Hashable) -> list[str]:
+    text = str(label)
+    if isinstance(label, bool):
+        return [text, text.upper(), text.lower()]
+    if isinstance(label, int | float):
+        return [text, text.removesuffix(".0") if isinstance(label, float) else f"{text}.0"]
+    return [text, text.removesuffix(" 00:00:00")] if isinstance(label, dt.datetime) else [text]
+
+
 def recode(
     codes: np.ndarray, labels: Sequence[Hashable], levels: Sequence[Hashable], missing: str | None
 ) -> np.ndarray:

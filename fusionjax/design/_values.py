@@ -1,5 +1,6 @@
 """Reading variables and row-wise settings from a frame, for fitting and prediction alike."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -27,7 +28,7 @@ def source_of(frame: Frame, given: Any) -> str | None:
         return None
     if given in frame:
         return quote(given)
-    if "(" not in given:
+    if not re.search(r"[-+*/(`]", given):
         raise unknown("column", given, frame.names)
     return given
 

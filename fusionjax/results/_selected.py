@@ -7,7 +7,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from fusionjax.design._encode import encode_terms
+from fusionjax.design._encode import encode_levels
 from fusionjax.design._frame import Frame
 from fusionjax.design._types import Term, level_text
 from fusionjax.priors._normal import Selected
@@ -52,11 +52,11 @@ def transform(posterior: Posterior, data: Any, method: str) -> Any:
     posterior.regression()
     factors = [term for term in posterior.terms if term.is_factor]
     recoded = {}
-    for term, columns in zip(factors, encode_terms(factors, Frame(data), "error"), strict=True):
+    for term, codes in zip(factors, encode_levels(factors, Frame(data)), strict=True):
         labels = posterior.labels(term, method)
         names, ordered = group_names(members(term, labels)), term.kind == "ordinal"
         recoded[term.name] = pd.Categorical.from_codes(
-            labels[columns.codes], pd.Index(names), ordered
+            np.append(labels, -1)[codes], pd.Index(names), ordered
         )
     if isinstance(data, pd.DataFrame | Mapping):
         result = data.copy() if isinstance(data, pd.DataFrame) else dict(data)
@@ -66,8 +66,11 @@ def transform(posterior: Posterior, data: Any, method: str) -> Any:
         return result
     frame = nw.from_native(data).lazy().collect()
     return frame.with_columns(
-        nw.new_series(name, column.tolist(), nw.String, backend=frame.implementation).cast(
-            nw.Enum(column.categories) if column.ordered else nw.Categorical
-        )
+        nw.new_series(
+            name,
+            column.to_numpy(object, na_value=None).tolist(),
+            nw.String,
+            backend=frame.implementation,
+        ).cast(nw.Enum(column.categories) if column.ordered else nw.Categorical)
         for name, column in recoded.items()
     ).to_native()
