@@ -185,9 +185,14 @@ class Fit:
         unseen: str = "error",
     ) -> pd.DataFrame:
         """Each row's `mean`, `sd`, `lower` and `upper`: for its mean response, or with
-        `observation=True` for a new observation. Other arguments are those of `predict`."""
+        `observation=True` for a new observation. Other arguments are those of `predict`.
+
+        The index is that of a pandas frame, or the fitted rows' positions if there is no `data`.
+        """
         rows = _predict.read_rows(self._posterior, data, offset, trials, unseen)
         table = _predict.intervals(self._posterior, rows, probability, observation, seed)
+        if data is None:
+            return table.set_axis(pd.Index(self._posterior.regression()[0].rows))
         return table.set_axis(data.index) if isinstance(data, pd.DataFrame) else table
 
     def predict_draws(

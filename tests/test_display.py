@@ -167,3 +167,25 @@ def test_notebook_html_and_text_keep_labels_inert():
     assert not page.tags & {"b", "script"}
     assert "$5" not in fit._repr_html_()
     assert r"\x1b[31m" in repr(fit)
+
+
+def with_effects(posterior, term, effects):
+    drawn = {term: dataclasses.replace(posterior.draws.terms[term], effects=effects)}
+    draws = dataclasses.replace(posterior.draws, terms=drawn)
+    return fj.Fit(dataclasses.replace(posterior, draws=draws))
+
+
+def test_a_mean_from_a_few_stray_draws_does_not_fill_the_axis():
+    effects = np.zeros((4, 50, 4))
+    effects[0, :2, 1] = 10
+    ax = with_effects(made_up_posterior("y ~ a", every_kind()), "a", effects).plot_effects("a")
+    assert np.ptp(ax.get_xlim()) > 10 * effects.mean((0, 1)).max()
+
+
+@pytest.mark.parametrize(("climb", "remarked"), [(0, False), (0.7, True)])
+def test_a_run_that_climbs_by_small_steps_says_so(climb, remarked):
+    effects = climb * np.arange(9) + np.random.default_rng(0).normal(size=(4, 500, 9))
+    posterior = made_up_posterior("y ~ X", every_kind(), prior="Lasso()", shape=(4, 500))
+    text = repr(with_effects(posterior, "X", effects))
+    assert "9 features in 1 group" in text
+    assert ("not one effect" in text) == remarked

@@ -111,3 +111,19 @@ def test_transform_leaves_missing_values_missing(container):
     assert gaps == [[True, False], [False, True], [True, False], [True, False]]
     with pytest.raises(fj.InputError, match=r"'up'.*remove those rows"):
         fit.transform(container(new | {"a": ["up", "east"]}))
+
+
+def test_unordered_levels_far_apart_are_not_joined_through_others():
+    noise = np.random.default_rng(0).normal(0, 0.4, (1, 4000, 6))
+    draws = TermDraws(noise + np.array([0, 5, 1, 4, 2, 3]), fixed={"by_interval": np.array(True)})
+    term = Term("a", "nominal", levels=tuple("abcdef"), baseline=0)
+    labels = _partitions.choose(term, draws, "vi", None, 0.999)
+    assert labels.tolist() == [0, 1, 0, 1, 0, 1]
+
+
+def test_intervals_for_counts_are_whole_and_name_their_rows():
+    data = every_kind() | {"x": [np.nan, *range(47)]}
+    fit = made_up_fit("y ~ a + x", data, fj.Poisson(), missing="drop")
+    table = fit.predict_interval(observation=True)
+    assert table.index.tolist() == list(range(1, 48))
+    assert not (table[["lower", "upper"]] % 1).any(axis=None)

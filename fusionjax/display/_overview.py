@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fusionjax._errors import listing
 from fusionjax.design._types import Term, level_text
 from fusionjax.results._partitions import pooled
 from fusionjax.results._posterior import Posterior, describe, members
@@ -83,8 +84,8 @@ def _facts(posterior: Posterior) -> list[str]:
         rows += f" of total weight {design.weights.sum():,.10g}"
     facts = [f"{family.name} family; {rows}; {run}.", priors]
     if count := len(design.dropped):
-        first = ", ".join(map(str, design.dropped[:5])) + ", ..." * (count > 5)
-        facts.append(f"Dropped {count:,} row{'s' * (count > 1)} with missing values: {first}.")
+        dropped = f"Dropped {count:,} row{'s' * (count > 1)} with missing values"
+        facts.append(f"{dropped}: {listing(design.dropped.tolist(), 5)} (counted from 0).")
     response = design.response_name
     if design.outcomes:
         response = f"the event {response} = {design.outcomes[1]} (against {design.outcomes[0]})"
@@ -125,16 +126,24 @@ def _factor(posterior: Posterior, term: Term, inclusion: float) -> Section:
     if term.kind == "nominal":
         order = sorted(order, key=lambda group: means[group].mean())
     in_runs = term.kind != "nominal" and (np.diff(labels) >= 0).all()
-    rows = []
+    shrunk, rows = "by_interval" in posterior.draws.terms[term.name].fixed, []
     for group in order:
         names = [level_text(level) for level in groups[group]]
-        rows.append(
-            _row(
-                means[group],
-                [f"{names[0]} to {names[-1]}"] if in_runs and len(names) > 3 else names,
-            )
-        )
+        names = [f"{names[0]} to {names[-1]}"] if in_runs and len(names) > 3 else names
+        remark = _drift(effects[:, labels == group]) if shrunk and in_runs else ""
+        rows.append(_row(means[group], names, remark))
     return Section(title, rows, term)
+
+
+def _drift(effects: np.ndarray) -> str:
+    """A run with no clear step between neighbours can still climb far by small ones."""
+    table = describe(effects)
+    if table["lower"].max() <= table["upper"].min():
+        return ""
+    low, high = (
+        _row(effects[:, i], []).effect for i in (table["mean"].argmin(), table["mean"].argmax())
+    )
+    return f"not one effect: they range from {low} to {high}, with no clear step"
 
 
 def _row(draws: np.ndarray, names: list[str], remark: str = "") -> Row:

@@ -37,6 +37,9 @@ def intervals(ax: Any, table: pd.DataFrame, labels: Sequence[str]) -> None:
     ax.axvline(0, color=_GREY, linewidth=0.8)
     ax.hlines(rows, table["lower"], table["upper"], colors=colours, linewidth=1.5)
     ax.scatter(table["mean"], rows, c=colours, s=28 if len(rows) < 40 else 14, zorder=3)
+    # Where nearly all draws are zero, so is the interval, and a tiny mean must not fill the axis.
+    reach = np.concatenate([table["mean"] - table["sd"], table["mean"] + table["sd"]])
+    ax.update_datalim(np.column_stack([reach, np.zeros_like(reach)]))
     ax.grid(axis="x", alpha=0.25)
     ax.locator_params(axis="x", nbins=6)
     label_rows(ax, labels)
@@ -90,7 +93,8 @@ def profile(ax: Any, table: pd.DataFrame, labels: Sequence[str]) -> None:
         style = {"colors": COLOURS[1], "linestyles": ":", "linewidth": 1, "label": "break"}
         breaks = [start - 0.5 for start, _ in runs[1:]]
         ax.vlines(breaks, 0, 0.9, transform=ax.get_xaxis_transform(), **style)
-    low, high = min(lower.min(), mean.min(), 0), max(upper.max(), mean.max(), 0)
+    low = min(lower.min(), (mean - table["sd"]).min(), 0)
+    high = max(upper.max(), (mean + table["sd"]).max(), 0)
     span = high - low or 1.0
     ax.set_ylim(low - 0.05 * span, high + 0.18 * span)
     ax.legend(loc="upper right", ncols=3, frameon=False, fontsize=9, borderaxespad=0)

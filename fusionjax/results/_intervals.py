@@ -36,3 +36,19 @@ def groups_by_overlap(effects: np.ndarray, probability: float) -> np.ndarray:
     gaps = lower[order[1:]] > np.maximum.accumulate(upper[order])[:-1]
     labels[order] = 1 + np.append(0, np.cumsum(gaps))[: len(order)]
     return labels
+
+
+def groups_sharing_a_value(effects: np.ndarray, probability: float) -> np.ndarray:
+    """Groups in which every two intervals overlap. Sorted levels that break this are cut where
+    that explains the most variance of their means, and so again in each part."""
+    means = effects.mean(axis=0)
+    lower, upper = bounds(effects, probability)
+    labels, pending = np.zeros(len(means), dtype=int), [np.argsort(means, kind="stable")]
+    while pending:
+        part = pending.pop()
+        if lower[part].max() > upper[part].min():
+            sizes, sums = np.arange(1, len(part)), np.cumsum(means[part] - means[part].mean())[:-1]
+            pending += np.split(part, [1 + np.argmax(sums**2 / sizes / sizes[::-1])])
+        else:
+            labels[part] = labels.max() + 1
+    return labels

@@ -86,13 +86,13 @@ def choose(
 
 def _by_interval(term: Term, draws: TermDraws, probability: float | None) -> np.ndarray:
     effects = pooled(draws.effects)
+    wide = 0.95 if probability is None else probability
     if "best_effects" in draws.latent:
-        effects = pooled(draws.latent["best_effects"])
-    elif term.kind == "nominal":
-        effects = effects - effects.mean(axis=1, keepdims=True)
-    else:
-        return _intervals.runs_by_interval(effects, 0.5 if probability is None else probability)
-    return _intervals.groups_by_overlap(effects, 0.95 if probability is None else probability)
+        return _intervals.groups_by_overlap(pooled(draws.latent["best_effects"]), wide)
+    if term.kind == "nominal":
+        centred = effects - effects.mean(axis=1, keepdims=True)
+        return _intervals.groups_sharing_a_value(centred, wide)
+    return _intervals.runs_by_interval(effects, 0.5 if probability is None else probability)
 
 
 def _by_draws(term: Term, draws: TermDraws, method: str, most: int) -> np.ndarray:

@@ -129,6 +129,8 @@ def intervals(
     tables = [describe(np.zeros((2, 0)), probability)]
     for _, means, new in _responses(posterior, rows, seed if observation else None):
         table = describe((means if new is None else new).T, probability)
+        if new is not None and not (new % 1).any():  # quantiles fall between counts
+            table = table.assign(lower=np.floor(table["lower"]), upper=np.ceil(table["upper"]))
         tables.append(table.assign(mean=means.mean(axis=1)))
     return pd.concat(tables, ignore_index=True)
 
