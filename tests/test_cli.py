@@ -98,6 +98,15 @@ def test_an_unseen_level_names_the_option(run):
     assert (status, len(out.splitlines())) == (0, 5)
 
 
+def test_one_new_word_does_not_hide_the_levels_that_are_numbers(run, tmp_path):
+    fit = made_up_fit("y ~ C(a)", with_levels([1, 2, 3]))
+    fit.save("fit.nc")
+    (tmp_path / "new.csv").write_text("a\n3\nother\n")
+    run("predict", "fit.nc", "new.csv", "--unseen", "prior", "-o", "out.csv")
+    expected = fit.predict({"a": [3, 4]}, unseen="prior")
+    np.testing.assert_allclose(pd.read_csv("out.csv")["predicted_mean"], expected)
+
+
 @pytest.mark.parametrize(
     ("line", "status", "message"),
     [
@@ -108,6 +117,8 @@ def test_an_unseen_level_names_the_option(run):
         ("fit absent.csv y~a", 1, "No such file"),
         ("fit data.csv y~aa", 1, "Did you mean 'a'"),
         ("fit data.csv y~x", 1, "Pass --missing drop"),
+        ("fit data.csv y~x", 1, "first on line 3"),
+        ("fit data.csv y~a --prior FusedLasso", 1, '--prior "a=Normal"'),
         ("fit data.csv y~a --family poison", 1, "Did you mean 'poisson'"),
         ("fit data.csv y~a --family poisson(rate=1)", 1, "has no settings"),
         ("fit data.csv y~a --prior Fusoin", 1, "Did you mean 'Fusion'"),

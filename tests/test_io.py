@@ -73,6 +73,7 @@ SAVED = {
     "gzip": gzip.compress(CLEAN.encode()),
     "excel": workbook(rents=CELLS),
     "excel with a title": workbook(rents=[["Rents"], [], *([None, *row] for row in CELLS)]),
+    "comments": "# Rents\n# by city\n" + CLEAN,
     "parquet": EXPECTED.to_parquet(),
     "parquet with an index": EXPECTED.set_index("city").to_parquet(),
 }
@@ -141,6 +142,10 @@ def test_what_cannot_be_read_is_named(read, content, message):
         ),
         ("a,y\np,1\nq,None\nr,3\n", "'None' on line 3", ["1", "None", "3"]),
         ("a,y\np,1\nq,NA\n", "'NA' on line 3 among numbers.*missing", [1, np.nan]),
+        ("a,b,y\nNA,NA,1\nq,2,NA\n", "missing, as in 'y'. In 'a' it was kept", [1, np.nan]),
+        ("a,y\np,1\nq,3\nAverage,2\n", "Line 4 .*row of totals", [1, 3, 2]),
+        ("# Made, today\na,y\np,1\nq,2\n", "Line 1 .*skipped as a title", [1, 2]),
+        ("Made,today,\n,,\na,b,y\np,q,1\nr,s,2\n", "Line 1 .*skipped as a title", [1, 2]),
         ("a,y\np,$5\nq,$6\n", "amounts such as", ["$5", "$6"]),
         ("a,y\np,1.1\nq,1.10\n", "1.1 and 1.10.*one number", [1.1, 1.1]),
         ("a,y\n1,Ford\n2,FORD\n", "letter case.*'Ford', 'FORD'", ["Ford", "FORD"]),
@@ -165,6 +170,8 @@ def test_what_is_doubtful_draws_a_warning(read, content, message, values):
         ("a,y\np,1.250\n", {}, [1.25]),
         ("a,y\np,1\nq,NA\n", {"text": ["y"]}, ["1", "NA"]),
         ("a,y\np,1\nq,?\n", {"missing_values": ["?"]}, [1, np.nan]),
+        ("a,y\np,1.5\nq,-99.0\n", {"missing_values": ["-99"]}, [1.5, np.nan]),
+        (workbook(one=[["y"], [1.5], [-9.9]]), {"missing_values": ["-9.9"]}, [1.5, np.nan]),
         ("a y\np 1\n", {"delimiter": " "}, [1]),
         ("b,c\na,y\np,1\n", {"header": 2}, [1]),
         ("y\n1\n2\n", {}, [1, 2]),
@@ -197,6 +204,12 @@ def test_options_and_evidence_settle_doubts(read, content, options, values):
 def test_options_that_do_not_suit_the_file(read, options, message):
     with pytest.raises(InputError, match=message):
         read(CLEAN, **options)
+
+
+def test_a_cell_merged_across_rows_belongs_to_each(read):
+    buffer, table = io.BytesIO(), EXPECTED.sort_values("city", ignore_index=True)
+    table.set_index(["city", "code"]).to_excel(buffer, startrow=2, startcol=1, merge_cells=True)
+    assert_frame_equal(read(buffer.getvalue()), table)
 
 
 def test_a_missing_file(tmp_path):

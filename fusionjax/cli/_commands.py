@@ -1,12 +1,13 @@
 """What each command does."""
 
+import contextlib
 import csv
 import dataclasses
 import io
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -49,13 +50,12 @@ def fit(options: Namespace) -> None:
     )
     everything = re.search(r"span\s*\(|(?<!\w)\.(?!\w)", options.formula) is not None
     data = _read(options, (), lambda name: everything or _mentions(mentioned, name))
-    terms = (
-        build_design(options.formula, data, **rows).terms
-        if options.prior + options.baseline
-        else ()
-    )
-    prior, baseline = choose_priors(options.prior, terms), choose_baselines(options.baseline, terms)
-    model = Model(options.formula, data, family=family, prior=prior, baseline=baseline, **rows)
+    with _naming_lines(data):
+        by_term = options.prior or options.baseline
+        terms = build_design(options.formula, data, **rows).terms if by_term else ()
+        prior = choose_priors(options.prior, terms)
+        baseline = choose_baselines(options.baseline, terms)
+        model = Model(options.formula, data, family=family, prior=prior, baseline=baseline, **rows)
     _finish(model.fit(**settings), options)
 
 
@@ -78,9 +78,10 @@ def predict(options: Namespace) -> None:
     given = f"{options.offset} {options.trials}"
     data = _read(options, labelled, lambda name: name in used or _mentions(given, name))
     names = "probability", "observation", "seed", "offset", "trials", "unseen"
-    table = Fit(posterior).predict_interval(
-        data, **{name: getattr(options, name) for name in names}
-    )
+    with _naming_lines(data):
+        table = Fit(posterior).predict_interval(
+            data, **{name: getattr(options, name) for name in names}
+        )
     prefix = "predicted_"
     while any(prefix + name in data for name in table.columns):
         prefix = f"new_{prefix}"
@@ -109,6 +110,22 @@ def to_csv(table: pd.DataFrame) -> str:
     cells = table.astype(object).where(table.notna(), "").to_numpy()
     writer.writerows(map(safe, row) for row in cells)
     return buffer.getvalue()
+
+
+@contextlib.contextmanager
+def _naming_lines(data: pd.DataFrame) -> Iterator[None]:
+    """The library counts rows from 0. Someone with the file open needs its lines."""
+
+    def line(match: re.Match[str]) -> str:
+        row = int(match[1])
+        return f"on line {data.index[row]}" if row < len(data) else match[0]
+
+    try:
+        yield
+    except InputError as error:
+        if data.index.name != "line":
+            raise
+        raise InputError(re.sub(r"\bat row (\d+)", line, str(error))) from error
 
 
 def _mentions(text: str, column: str) -> bool:

@@ -15,6 +15,7 @@ _KEYWORD = re.compile(
     r"(?<![\w'\"`(])(missing_values|missing|family|unseen|sheet|header|encoding|delimiter|decimal"
     r"|text|offset|weights|trials|baseline|prior)=(\"\w+\"|'[.,]'|\d+)?(?![\w']|\.\.)"
 )
+_PRIOR_BY_TERM = re.compile(r"""prior=\{(['"])(.*)\1: fj\.(\w+)\(\)\}""")
 _OPTIONS = {"missing_values": "missing-value"}
 
 
@@ -56,5 +57,6 @@ def _say(kind: str, message: object) -> None:
         value = (match[2] or "").strip('"')
         return f"--{_OPTIONS.get(match[1], match[1])} {value}".rstrip()
 
-    text = _KEYWORD.sub(option, " ".join(str(message).splitlines()))
+    text = _PRIOR_BY_TERM.sub(r'--prior "\2=\3"', " ".join(str(message).splitlines()))
+    text = _KEYWORD.sub(option, text)
     print(f"fusionjax: {kind}: {printable(text)}", file=sys.stderr)

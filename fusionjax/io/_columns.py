@@ -34,13 +34,21 @@ _CODE = re.compile(r"0\d+")
 _AMOUNT = re.compile(r"[-+(]?[$€£¥]\s?-?[\d.,]+\)?|[-+]?[\d.,\s]+[$€£¥%]|\([\d.,]+\)")
 
 
+def _is_listed(cell: Cell, missing: Collection[str]) -> bool:
+    """A code such as -99 also finds -99.0, and a workbook's number of that value."""
+    if not missing:
+        return False
+    text = str(cell)
+    return text in missing or re.sub(r"(?<=\d)[.,]0{1,2}$", "", text) in missing
+
+
 class _Column:
     """A column's distinct cells, and those that are a number under each decimal mark."""
 
     def __init__(self, name: str, cells: Sequence[Cell], missing: Collection[str]) -> None:
         self.name = name
         self.codes, distinct = pd.factorize(np.array(cells, dtype=object))
-        self.cells: list[Cell] = ["" if cell in missing else cell for cell in distinct]
+        self.cells: list[Cell] = ["" if _is_listed(cell, missing) else cell for cell in distinct]
         texts = [cell for cell in self.cells if isinstance(cell, str) and cell]
         self.numbers = {mark: set(filter(_NUMBERS[mark].fullmatch, texts)) for mark in _NUMBERS}
         others = [t for t in texts if t not in self.numbers["."] and t not in self.numbers[","]]
@@ -90,7 +98,24 @@ def convert(
             result[column.name] = _as_numbers(column, mark, table.lines)
         else:
             result[column.name] = _as_labels(column, table.lines)
+    _report_blanks([c for c in columns if c.name not in verbatim], result, table.lines)
     return pd.DataFrame(result)
+
+
+def _report_blanks(columns: list[_Column], read: dict[str, pd.Series], lines: list[int]) -> None:
+    """One warning for the file, which also names the columns where the same words are labels."""
+    gapped = [c for c in columns if c.blanks and read[c.name].dtype == float]
+    if not gapped:
+        return
+    first, words = gapped[0], {word for column in gapped for word in column.blanks}
+    labelled = [c.name for c in columns if c not in gapped and words.intersection(c.blanks)]
+    also = f", as in {listing(c.name for c in gapped[1:])}" if gapped[1:] else ""
+    kept = f" In {listing(labelled)} it was kept as a level." if labelled else ""
+    warn(
+        f"Column {first.name!r} has {first.where(first.blanks[0], lines)} among numbers, which was "
+        f"read as missing{also}.{kept} List it in missing_values= to make it missing everywhere, "
+        "or list a column in text= to keep it there."
+    )
 
 
 def _decimal_mark(
@@ -136,12 +161,6 @@ def _as_numbers(column: _Column, mark: str, lines: list[int]) -> pd.Series:
             return column.spread([int(text) for text in plain], np.int64)
         if longest > 15:  # identifiers, which floats would round into each other
             return column.as_text()
-    if column.blanks:
-        warn(
-            f"Column {column.name!r} has {column.where(column.blanks[0], lines)} among numbers, "
-            "which was read as missing. Confirm that with missing_values=, or keep it as a level "
-            "by listing the column in text=."
-        )
     values, seen = [float(text) for text in plain], dict[float, str]()
     for value, text in zip(values, plain, strict=True):
         if "." in text and value % 1 and seen.setdefault(value, text) != text:

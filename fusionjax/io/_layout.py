@@ -11,8 +11,9 @@ from fusionjax._errors import InputError, listing, warn
 Cell = str | float
 
 _SAMPLE_ROWS = 200
+_MOST_CAPTIONS = 20
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
-_TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand )?totals?|sum(me)?|gesamt|average|mean|mittelwert):?", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -93,6 +94,7 @@ def _find_header(rows: list[Row], name: str) -> int:
     )
     if start and _filled(rows[start - 1]) == 1 == _filled(rows[start]):
         start = 0
+    start = _below_captions(sample, start)
     head = rows[start]
     if _looks_like_data(head, sample[start + 1 :]):
         raise InputError(
@@ -105,6 +107,19 @@ def _find_header(rows: list[Row], name: str) -> int:
             f"Line {doubtful[-1]} of {name} was skipped as a title, and the names were taken from "
             f"line {head.line}. Set header= to confirm or correct that."
         )
+    return start
+
+
+def _below_captions(sample: list[Row], start: int) -> int:
+    """A line such as `Exported, 1 May` can be nearly as wide as a narrow table. If it is set off
+    by an empty line or starts with #, and what follows is plainly names, it is a title."""
+    for index in range(start + 1, min(start + _MOST_CAPTIONS, len(sample) - 1)):
+        above, row, below = sample[index - 1 : index + 2]
+        if _filled(row) > 1 and not str(row.cells[0]).startswith("#"):
+            apart = row.line > above.line + 1 and _filled(sample[start]) < _filled(row)
+            comment = all(str(r.cells[0]).startswith("# ") for r in sample[start:index])
+            names = not any(map(_is_number, row.cells)) and any(map(_is_number, below.cells))
+            return index if (apart or comment) and names else start
     return start
 
 

@@ -55,7 +55,8 @@ def read_table(
         InputError: If the file cannot be read, or could be read in two ways.
     """
     text, missing_values = _words("text", text), _words("missing_values", missing_values)
-    return read_frame(path, sheet, header, encoding, delimiter, decimal, text, missing_values)
+    frame = read_frame(path, sheet, header, encoding, delimiter, decimal, text, missing_values)
+    return frame.reset_index(drop=True)
 
 
 def read_frame(
@@ -69,7 +70,10 @@ def read_frame(
     missing_values: Collection[str],
     wanted: Callable[[str], bool] = lambda name: True,
 ) -> pd.DataFrame:
-    """As `read_table`. Columns that are not `wanted` stay as written, and draw no complaint."""
+    """As `read_table`. Columns that are not `wanted` stay as written, and draw no complaint.
+
+    If the file has lines, the index holds their numbers and is called "line".
+    """
     if header is not None:
         check_count("header", header, 1)
     if decimal is not None:
@@ -87,6 +91,7 @@ def read_frame(
         table = find_table(rows, name, header)
         verbatim = {*text, *(column for column in table.columns if not wanted(column))}
         frame = convert(table, delimiter, decimal, verbatim, missing_values)
+        frame.index = pd.Index(table.lines, name="line")
     for column in text:
         if column not in frame:
             raise unknown("column", column, frame.columns)

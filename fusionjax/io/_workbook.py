@@ -26,11 +26,16 @@ def read_sheet(content: bytes, name: str, sheet: str | None) -> list[Row]:
             raise unknown("sheet", sheet, book.sheet_names)
         found = book.get_sheet_by_name(sheet)
         cells = [] if found.start is None else found.to_python(skip_empty_area=False)
+        merged = found.merged_cell_ranges or []
     except calamine.CalamineError:
         raise InputError(
             f"{name} is damaged, has a password, or is an archive and not a workbook. Unpack it, "
             "or save it again as .xlsx or .csv."
         ) from None
+    # A cell merged across rows belongs to each of them, but is stored only in the first.
+    for (top, column), (bottom, _) in merged:
+        for row in cells[top + 1 : bottom + 1]:
+            row[column : column + 1] = cells[top][column : column + 1]
     return [Row(line, [_cell(value) for value in row]) for line, row in enumerate(cells, 1)]
 
 
