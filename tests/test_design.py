@@ -209,6 +209,35 @@ def test_a_stray_word_does_not_turn_numbers_into_a_factor(convert):
     assert build_design("y ~ C(x)", data).terms[0].size == 1000
 
 
+def test_measurements_as_text_do_not_become_a_factor():
+    data = {"y": np.arange(50.0), "x": [f"{index},5" for index in range(50)]}
+    with pytest.raises(fj.InputError, match=r"'x' holds numbers as text, such as '0,5'.*C\(x\)"):
+        fj.Model("y ~ x", data)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["$900", "$1 000"],
+        ["500-999", "1.000-1.999"],
+        ["−5", "−1"],
+        ["T -5", "T -1"],
+        [".25", ".5"],
+        ["12-2020", "01-2021"],
+    ],
+)
+def test_digits_that_mislead_give_no_order(labels):
+    with pytest.raises(fj.InputError, match="no evident order"):
+        build_design("y ~ ordinal(a)", frame(a=labels * 3))
+
+
+@pytest.mark.parametrize(
+    "labels", [["<1l", "1-1.5l", ">2l"], ["5 -9", "10 - 99", "100+"], ["0.125 g", "0.5 g", "2 g"]]
+)
+def test_ranges_and_doses_have_an_order(labels):
+    assert build_design("y ~ ordinal(a)", frame(a=labels[::-1] * 2)).terms[0].levels == (*labels,)
+
+
 def test_codes_are_labels():
     data = {"y": np.arange(400.0), "a": [f"{index:02}" for index in range(400)]}
     assert build_design("y ~ a", data).terms[0].levels[7] == "07"

@@ -189,3 +189,9 @@ def test_a_run_that_climbs_by_small_steps_says_so(climb, remarked):
     text = repr(with_effects(posterior, "X", effects))
     assert "9 features in 1 group" in text
     assert ("not one effect" in text) == remarked
+
+
+def test_one_wild_draw_does_not_round_an_interval_away():
+    effects = np.random.default_rng(0).uniform(2.5, 3.5, (4, 50, 1))
+    effects[0, 0] = 1e4
+    assert " 2.5" in repr(with_effects(made_up_posterior("y ~ x", every_kind()), "x", effects))

@@ -13,7 +13,7 @@ from fusionjax.design import _values
 from fusionjax.design._expression import Expression
 from fusionjax.design._formula import Operand, parse
 from fusionjax.design._frame import Frame, holds_numbers
-from fusionjax.design._levels import cells, factorize, order_levels, recode, refuse_stray_words
+from fusionjax.design._levels import cells, factorize, order_levels, recode, refuse_numbers_as_text
 from fusionjax.design._types import Columns, Design, Kind, Term, Variable, find_term
 
 _MISSING_REMEDY = (
@@ -151,7 +151,7 @@ def _encode(
         raise InputError(f"{name!r} has the level {infinite[0]}. Correct or remove those rows.")
     declared = _declared(values) if operand.levels is None else operand.levels
     if operand.kind is None and declared is None:
-        refuse_stray_words(name, codes, labels, rows)
+        refuse_numbers_as_text(name, codes, labels, rows)
     levels = order_levels(name, labels, declared, kind == "ordinal")
     missing = None
     if (codes < 0).any():

@@ -14,8 +14,15 @@ from fusionjax._errors import InputError, listing
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 _QUANTITY = re.compile(r"\s*[-+]?(?!0\d)(\d+|\d*[.,]\d+)([eE][-+]?\d+)?\s*")
 _LEAST_QUANTITIES = 20
-#: A thousands separator, a minus sign, or a date or fraction that does not start with its year.
-_MISLEADING = re.compile(r"\d,\d|(?<![\w ])-\d|, -\d|^\D*\d\d?(/\d|([-.]\d\d?[-.]|[. ])\d{4}\b)")
+#: Text whose runs of digits, read from the left, are not its value.
+_MISLEADING = re.compile(
+    r"""\d,\d | \d[\s'’]\d{3}\b | (?<![\d.])[1-9]\d{0,2}\.\d{3}(?!\d)  # thousands
+    | (?<![\w ])-\d | [^\d\s]\ -\d | (?<!\d)−\d                        # a minus sign
+    | (?<!\w)\.\d                                                      # a bare decimal point
+    | ^\D*\d\d?(/\d|([-.]\d\d?[-.]|[.\ ])\d{4}\b|-(19|20)\d\d\b)       # a fraction, or a year last
+    """,
+    re.VERBOSE,
+)
 
 
 def factorize(name: str, column: pd.Series) -> tuple[np.ndarray, list[Hashable]]:
@@ -29,13 +36,19 @@ def factorize(name: str, column: pd.Series) -> tuple[np.ndarray, list[Hashable]]
     return codes, [v.item() if isinstance(v, np.generic) else v for v in labels.tolist()]
 
 
-def refuse_stray_words(
+def refuse_numbers_as_text(
     name: str, codes: np.ndarray, labels: Sequence[Hashable], rows: np.ndarray
 ) -> None:
-    """One mistyped cell turns a column of numbers into text, and so into a huge factor."""
+    """One mistyped cell, or a decimal comma, turns numbers into text and so into a huge factor."""
     if len(labels) <= _LEAST_QUANTITIES:
         return
     words = [i for i, label in enumerate(labels) if not _QUANTITY.fullmatch(str(label))]
+    fractions = [label for label in labels if isinstance(label, str) and {*label} & {*".,"}]
+    if not words and fractions and 2 * len(labels) > len(codes):
+        raise InputError(
+            f"Column {name!r} holds numbers as text, such as {fractions[0]!r}, so it would be a "
+            f"factor of {len(labels):,} levels. Convert it to numbers, or write C({name})."
+        )
     if not words or len(labels) - len(words) < _LEAST_QUANTITIES * len(words):
         return
     if not any(str(labels[word]).isdigit() for word in words):  # codes such as 07 are labels

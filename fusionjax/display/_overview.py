@@ -148,7 +148,8 @@ def _drift(effects: np.ndarray) -> str:
 
 def _row(draws: np.ndarray, names: list[str], remark: str = "") -> Row:
     mean, spread, lower, upper = describe(draws[:, None]).iloc[0]
-    # Enough decimals to show two digits of the uncertainty.
+    # Enough decimals to show two digits of the uncertainty, which a few wild draws must not set.
+    spread = min(spread, (upper - lower) / 2 or spread)
     decimals = 1 - math.floor(math.log10(spread)) if 0 < spread < math.inf else 2
 
     def number(value: float) -> str:
