@@ -1,5 +1,8 @@
 """Groupings against brute force, diagnostics against ArviZ, and what a fit makes of new rows."""
 
+import functools
+import re
+
 import exact
 import numpy as np
 import pandas as pd
@@ -127,3 +130,27 @@ def test_intervals_for_counts_are_whole_and_name_their_rows():
     table = fit.predict_interval(observation=True)
     assert table.index.tolist() == list(range(1, 48))
     assert not (table[["lower", "upper"]] % 1).any(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("right", "hidden"),
+    [
+        ("a * year", "'a:year'"),
+        ("a + a:year", "'a:year'"),
+        ("year + I(year**2)", "'I(year**2)'"),
+        ("x * year", "'x:year'"),
+        ("a * x + year", None),
+        ("year + I((year - 2018)**2)", None),
+        ("year + flag:C(year)", None),
+        ("a * I(year - 2018)", None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The columns of:fusionjax.FusionWarning")
+def test_a_number_far_from_zero_in_a_product_draws_a_warning(right, hidden):
+    data = every_kind() | {"year": 2015 + np.arange(48) % 7}
+    fit = functools.partial(fj.fit, f"y ~ {right}", data, prior=fj.FactorSelection(), draws=4)
+    if hidden is None:
+        fit()
+    else:
+        with pytest.warns(fj.FusionWarning, match=rf"{re.escape(hidden)}.*I\(year - 2018\)"):
+            fit()

@@ -1,8 +1,11 @@
 """Running an engine until its draws can be trusted."""
 
+from dataclasses import replace
+
 from fusionjax._errors import ConvergenceWarning, warn
 from fusionjax.design._types import Design
 from fusionjax.families._protocol import Family
+from fusionjax.results._origin import origin_notes
 from fusionjax.results._posterior import Posterior
 from fusionjax.sampling._engine import Engine
 from fusionjax.sampling._settings import Settings
@@ -14,7 +17,9 @@ _LEAST_DRAWS_TO_EXTEND = 1000
 def infer(
     engine: Engine, design: Design, family: Family, priors: dict[str, str], settings: Settings
 ) -> Posterior:
+    notes = origin_notes(design)
     for draws in engine.run(settings):
+        draws = replace(draws, notes=(*draws.notes, *notes))
         posterior = Posterior(design.terms, draws, priors, design, family)
         if posterior.verdict.converged or not _worth_extending(posterior, settings):
             break
