@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fusionjax._errors import InputError, check_count
+from fusionjax._files import PathLike, replacing
 from fusionjax.display import _html, _panels
 from fusionjax.display._text import render_text
 from fusionjax.families._protocol import Family
 from fusionjax.results import _arviz, _criteria, _partitions, _predict, _selected, _storage
-from fusionjax.results._files import PathLike, replacing
 from fusionjax.results._inference import infer
 from fusionjax.results._names import level_index
 from fusionjax.results._posterior import Posterior, members

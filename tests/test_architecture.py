@@ -8,7 +8,7 @@ import fusionjax as fj
 
 PACKAGE = Path(fj.__file__).parent
 LAYERS = [
-    *("_version", "_errors", "_memory", "_compile", "datasets"),
+    *("_version", "_errors", "_memory", "_files", "_compile", "datasets"),
     *("design", "random", "priors", "families", "sampling", "selection", "custom"),
     *("results", "display", "_checking", "_fit", "_model", "_compare", "_from_numpyro"),
     *("io", "__init__", "cli", "__main__"),

@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -62,7 +63,8 @@ def test_chains_start_fused_and_apart():
 def test_many_short_chains_are_judged_by_nested_r_hat():
     fit = MODEL.fit(chains=512, draws=4, warmup=30)
     assert fit.groups("shop") == SHOPS and fit.converged and "nested R-hat" in str(fit)
-    assert not MODEL.fit(chains=512, draws=1, warmup=0).converged
+    for draws in (1, 2):  # every chain's first sigma is too large, so they agree
+        assert not MODEL.fit(chains=512, draws=draws, warmup=0).converged
 
 
 def test_new_data_seeds_and_lengths_compile_nothing():
@@ -92,9 +94,14 @@ def test_progress_is_shown_only_when_wanted(capsys):
 
 def test_ctrl_c_stops_every_chain():
     MODEL.fit(**SHORT)
-    threading.Timer(0.5, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        MODEL.fit(warmup=10**9)
+    # A shell starts its background jobs with Ctrl-C ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        threading.Timer(0.5, _thread.interrupt_main).start()
+        with pytest.raises(KeyboardInterrupt):
+            MODEL.fit(warmup=10**7)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     for thread in threading.enumerate():
         if thread.name.startswith("fusionjax"):
             thread.join(60)

@@ -83,10 +83,17 @@ def assert_no_callback(function, *args):
     calls = re.findall(
         r"stablehlo\.(custom_call @\w+|infeed|outfeed|send|recv)", exported.mlir_module()
     )
-    assert calls and all(
-        call.startswith("custom_call") and "callback" not in call for call in calls
-    )
+    assert "stablehlo.while" in exported.mlir_module()
+    assert not [call for call in calls if "callback" in call or "custom_call" not in call]
     return exported
+
+
+def test_a_callback_would_be_found():
+    def counting(x):
+        return jax.lax.fori_loop(0, x, lambda _, y: jax.pure_callback(np.cos, y, y), 1.0)
+
+    with pytest.raises((AssertionError, NotImplementedError, ValueError), match="callback"):
+        assert_no_callback(counting, 3)
 
 
 DATA = dict(shops(30)) | {

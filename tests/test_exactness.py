@@ -132,7 +132,9 @@ def test_poisson_fusion(ordinal):
     expected = exact.fusion_probabilities(
         4, ordinal, lambda p: exact.grouped_evidence(likelihood, p, *grid)
     )
-    fit = fj.fit(one_factor(ordinal), data, family="poisson", offset="log(exposure)", **RUN)
+    # The level with no events makes slow trips into its tail, so the chains are longer.
+    options = {"family": "poisson", "offset": "log(exposure)", "thin": 8}
+    fit = fj.fit(one_factor(ordinal), data, **options, **RUN)
     assert_means(fused(fit, "a"), expected, precision=0.01)
 
 

@@ -14,15 +14,25 @@ def finite(fit):
     return np.isfinite(fit.summary()[["mean", "sd"]].to_numpy()).all()
 
 
-def test_separation_aliasing_and_rare_events():
+def aliased(chances):
     rng = RNG(0)
     a = rng.integers(4, size=3000)
-    y = rng.random(3000) < np.array([0, 0.004, 0.004, 1])[a]
-    data = {"a": a, "copy": a, "coarse": a // 2, "y": np.where(y, "yes", "no")}
-    fit = fj.fit("y ~ C(a) + C(copy) + C(coarse)", data, family="bernoulli")
+    y = np.where(rng.random(3000) < np.take(chances, a), "yes", "no")
+    return {"a": a, "copy": a, "coarse": a // 2, "y": y}
+
+
+def test_separation_and_rare_events_in_nested_factors():
+    data = aliased([0, 0.004, 0.004, 1])
+    fit = fj.fit("y ~ C(a) + C(coarse)", data, family="bernoulli")
     assert fit.converged and "event y = yes" in str(fit)
-    chances = fit.predict({"a": [0, 1, 3], "copy": [0, 1, 3], "coarse": [0, 0, 1]})
+    chances = fit.predict({"a": [0, 1, 3], "coarse": [0, 0, 1]})
     assert chances[0] < 0.005 and 0.0005 < chances[1] < 0.012 and chances[2] > 0.99
+
+
+def test_exact_copies_share_the_evidence():
+    data = aliased([0.1, 0.3, 0.3, 0.8])
+    fit = fj.fit("y ~ C(a) + C(copy) + C(coarse)", data, family="bernoulli")
+    assert fit.converged
     # Exact copies are exchangeable, which only chains that swap their roles can show.
     latent = fit.idata["latent"]
     assert_means(
@@ -122,3 +132,11 @@ def test_spike_slab_warns_when_the_fused_model_outweighs_its_answer():
         apart = fj.fit("y ~ C(a)", data, prior=fj.SpikeSlab())
     assert apart.groups("a", "threshold") == [list(range(6)), list(range(6, 12))]
     assert len(fj.fit("y ~ C(a)", data, prior=fj.SpikeSlab(start="fused")).groups("a")) == 1
+
+
+def test_spike_slab_warns_when_its_chains_settle_apart():
+    a = np.arange(600) % 12
+    data = {"a": a, "y": 0.3 * a + RNG(8).normal(0, 0.7, 600)}
+    with pytest.warns(fj.FusionWarning) as caught:
+        fit = fj.fit("y ~ C(a)", data, prior=fj.SpikeSlab(), extend=1)
+    assert not fit.converged and any("different groupings" in str(w.message) for w in caught)

@@ -13,6 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from fusionjax._errors import InputError
+from fusionjax._files import as_path, replacing, writable
 from fusionjax._fit import Fit
 from fusionjax._model import Model
 from fusionjax.cli._choices import choose_baselines, choose_priors, construct
@@ -22,7 +23,6 @@ from fusionjax.design._expression import Expression
 from fusionjax.families._registry import FAMILIES
 from fusionjax.io._table import read_frame
 from fusionjax.results import _storage
-from fusionjax.results._files import as_path, replacing, writable
 from fusionjax.sampling._settings import Settings
 
 _DEMO_FORMULA = "highway_mpg ~ make + vehicle_class + drive + ordinal(cylinders) + displacement"

@@ -117,8 +117,9 @@ def numeric_response(design: Design, family: str) -> np.ndarray:
 
 def refuse_constant(design: Design, values: np.ndarray) -> None:
     if (values == values[0]).all():
-        value = design.response[:1].tolist()[0]
+        value, varies = design.response[:1].tolist()[0], len(set(design.response.tolist())) > 1
+        state = "less its offset is constant" if varies else f"is constant, at {value!r}"
         raise InputError(
-            f"The response {design.response_name!r} is constant, at {value!r}, "
+            f"The response {design.response_name!r} {state}, "
             "so there is nothing to explain. Check the column and any filter on the rows."
         )

@@ -11,11 +11,11 @@ from collections.abc import Callable, Collection
 import pandas as pd
 
 from fusionjax._errors import InputError, check_choice, check_count, unknown
+from fusionjax._files import PathLike, read_start
 from fusionjax.io._columns import check_spelling, convert
 from fusionjax.io._delimited import decode, split
 from fusionjax.io._layout import find_table
 from fusionjax.io._workbook import read_sheet
-from fusionjax.results._files import PathLike, read_start
 
 _COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,

@@ -58,7 +58,7 @@ def pick(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def put(array: Array, index: Array, value: Array) -> Array:
+def put(array: Array, index: Array, value: Array | float) -> Array:
     """`array.at[index].set(value)` with no scatter, which a tight loop cannot hold."""
     value = jnp.asarray(value, array.dtype)
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

@@ -84,8 +84,14 @@ class CyclicKernel(GraphKernel):
     def review(
         self, term: TermInfo, latent: Latent, likelihood: Callable[[], Likelihood] | None
     ) -> list[str]:
+        notes, by_chain = [], latent["fused"].mean(1)
+        if (np.ptp(by_chain, axis=0) > 0.9).any():
+            notes.append(
+                f"Under SpikeSlab, the chains settled on different groupings of {term.name!r}. The "
+                "published procedure seldom leaves one, so a longer run may not help. Use Fusion()."
+            )
         if likelihood is None or term.baseline is None:
-            return []
+            return notes
         place = np.append(np.arange(self.count), len(self.free) - 1)[_graph.nodes(term)]
         pairs = np.sort(place[latent["pairs"]], axis=1)
         slab = ~self.free
@@ -93,11 +99,12 @@ class CyclicKernel(GraphKernel):
         data = likelihood()
         lead = self.log_evidence(~self.free, data) - self.log_evidence(slab, data)
         if lead <= 1e-6 or latent["included"].mean() < 0.5:
-            return []
+            return notes
         return [
+            *notes,
             f"Under SpikeSlab, the model with every level of {term.name!r} fused outweighs the "
             f"grouping found, by log odds of {lead:,.1f}. The grouping is the published "
-            "procedure's answer, not the posterior's. Fusion() has no such conflict."
+            "procedure's answer, not the posterior's. Fusion() has no such conflict.",
         ]
 
     def log_evidence(self, slab: np.ndarray, likelihood: Likelihood) -> float:

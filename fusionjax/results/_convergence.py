@@ -31,11 +31,15 @@ def measure(draws: np.ndarray) -> dict[str, np.ndarray]:
 def nested_r_hat(draws: np.ndarray) -> np.ndarray:
     """R-hat for many short chains (Margossian et al., 2025), on ranks.
 
-    Chains whose numbers are equal modulo 4 start alike, and form a superchain.
+    Chains whose numbers are equal modulo 4 start alike, and form a superchain. Each is split in
+    time, as for R-hat, since all chains can still be drifting from what their starts share.
     """
-    count, chains, length = draws.shape
-    used = normal_scores(draws[:, : chains - chains % _SUPERCHAINS])
-    nested = used.reshape(count, -1, _SUPERCHAINS, length)
+    count, chains, length = len(draws), draws.shape[1], draws.shape[2] // 2
+    if not length:
+        return np.full(count, np.nan)
+    used = normal_scores(_split(draws[:, : chains - chains % _SUPERCHAINS]))
+    halves = used.reshape(count, 2, -1, _SUPERCHAINS, length)
+    nested = np.concatenate([halves[:, 0], halves[:, 1]], axis=2)
     means = nested.mean(3)
     within = means.var(1, ddof=1) + (nested.var(3, ddof=1).mean(1) if length > 1 else 0)
     return np.sqrt(1 + _ratio(means.mean(1).var(1, ddof=1), within.mean(1), 0))

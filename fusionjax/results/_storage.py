@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from fusionjax._errors import InputError
+from fusionjax._files import PathLike, as_path, read_start, replacing
 from fusionjax._version import __version__
 from fusionjax.design._types import Columns, Design, Term, Variable
 from fusionjax.families._protocol import Family
 from fusionjax.families._registry import FAMILIES, resolve_family
 from fusionjax.results._arviz import data_tree
 from fusionjax.results._codec import Encoder, decode
-from fusionjax.results._files import PathLike, as_path, read_start, replacing
 from fusionjax.results._posterior import Posterior
 from fusionjax.sampling._draws import Draws, TermDraws
 
