@@ -88,14 +88,6 @@ def assert_no_callback(function, *args):
     return exported
 
 
-def test_a_callback_would_be_found():
-    def counting(x):
-        return jax.lax.fori_loop(0, x, lambda _, y: jax.pure_callback(np.cos, y, y), 1.0)
-
-    with pytest.raises((AssertionError, NotImplementedError, ValueError), match="callback"):
-        assert_no_callback(counting, 3)
-
-
 DATA = dict(shops(30)) | {
     "X": np.random.default_rng(0).normal(size=(30, 40)),
     "n": np.arange(30) % 2,

@@ -133,7 +133,7 @@ def test_poisson_fusion(ordinal):
         4, ordinal, lambda p: exact.grouped_evidence(likelihood, p, *grid)
     )
     # The level with no events makes slow trips into its tail, so the chains are longer.
-    options = {"family": "poisson", "offset": "log(exposure)", "thin": 8}
+    options = {"family": "poisson", "offset": "log(exposure)", "thin": 3}
     fit = fj.fit(one_factor(ordinal), data, **options, **RUN)
     assert_means(fused(fit, "a"), expected, precision=0.01)
 

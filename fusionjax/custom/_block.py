@@ -95,17 +95,26 @@ def step(
     # A loop of no steps is skipped under `vmap` too, where a `cond` would not be.
     learning = (index < jnp.maximum(warmup, 1)) & (index % _LEARN_EVERY == 0)
     surrogate = lax.fori_loop(0, learning.astype(int), learn, block.surrogate)
+    # A fused start can lie so far out that a scale's shift is wild, and that the correction would
+    # reject every way back. So at first nothing shifts, and moves are tested on the density alone.
+    settled = index >= warmup // 5
+    shift = settled * surrogate.shift
 
     def along(effects: Array) -> Array:
         effects = effects - effects.mean()
-        return density(effects, partners + surrogate.shift @ (effects - now))
+        return density(effects, partners + shift @ (effects - now))
 
-    likelihood = _likelihood(
-        surrogate, point, jnp.nan_to_num(jax.grad(along)(point), posinf=0, neginf=0)
-    )
+    gradient = jnp.nan_to_num(jax.grad(along)(point), posinf=0, neginf=0)
+    likelihood = _likelihood(surrogate.weights, settled * surrogate.lost, point, gradient)
+
+    def gaussian(effects: Array) -> Array:
+        return likelihood.log_density(effects - effects.mean())
 
     def residual(effects: Array) -> Array:
-        return along(effects) - likelihood.log_density(effects - effects.mean())
+        return along(effects) - gaussian(effects)
+
+    def tested(effects: Array) -> Array:
+        return along(effects) - settled * gaussian(effects)
 
     updated = kernel.update(update_key, block.state, block.coefficients)
     released = index > kernel.hold * warmup
@@ -120,11 +129,12 @@ def step(
     rate = _surrogate.tuning_rate(index, warmup)
     angle, share = _surrogate.tune_angle(block.angle, accepted, rate), block.share
     if kernel.moves:
+        value += ~settled * gaussian(kernel.conditional(state).effects(coefficients))
         current = _surrogate.Corrected(state, coefficients, value)
-        moved = _surrogate.corrected_moves(move_key, kernel, current, likelihood, residual, share)
+        moved = _surrogate.corrected_moves(move_key, kernel, current, likelihood, tested, share)
         (state, coefficients, _), accepted = moved
         share = _surrogate.tune_share(share, accepted, rate, _surrogate.share_limits(kernel.width))
-    partners += surrogate.shift @ (centred(kernel, state, coefficients) - now)
+    partners += shift @ (centred(kernel, state, coefficients) - now)
     return Block(state, coefficients, point, surrogate, angle, share), partners
 
 
@@ -159,9 +169,9 @@ def _build(curvature: Curvature) -> Surrogate:
     return Surrogate(curvature, weights, lost, -root @ damping @ lost.T)
 
 
-def _likelihood(surrogate: Surrogate, point: Array, gradient: Array) -> Likelihood:
+def _likelihood(weights: Array, lost: Array, point: Array, gradient: Array) -> Likelihood:
     """The surrogate for effects that are not yet centred. Centring adds two to its rank."""
-    weights, lost = surrogate.weights, surrogate.lost - surrogate.lost.mean(0)
+    lost = lost - lost.mean(0)
     share, ones = weights / len(weights), jnp.ones_like(weights)
     left = jnp.column_stack([share, ones, lost])
     likelihood = Likelihood(

@@ -15,6 +15,7 @@ from fusionjax.sampling._chains import Sampler
 from fusionjax.sampling._likelihoods import RowWise, Tabulated, View
 from fusionjax.sampling._moves import Position, move_batch
 from fusionjax.sampling._system import Batch, Layout, assemble, joint, take
+from fusionjax.sampling._tails import tail_moves
 
 
 class SweepState(NamedTuple):
@@ -77,12 +78,19 @@ class Sweep(Sampler):
             return mean + covariance.colour(to_normal(noise)), jnp.zeros(()), jnp.ones(())
 
         def corrected() -> tuple[Array, Array, Array]:
-            def residual(coefficients: Array) -> Array:
-                assert view.residual is not None
-                return view.residual(take(coefficients, system.slots))
-
-            given = state.coefficients, mean, covariance, residual, state.angle
-            return _surrogate.corrected_draw(draw_key, *given)
+            residual = view.residual
+            assert residual is not None
+            joint_key, tail_key = jax.random.split(draw_key)
+            drawn, value, accepted = _surrogate.corrected_draw(
+                joint_key,
+                state.coefficients,
+                mean,
+                covariance,
+                lambda coefficients: residual(take(coefficients, system.slots)),
+                state.angle,
+            )
+            given = layout, view.gram, conditionals, system, residual
+            return *tail_moves(tail_key, *given, (drawn, value)), accepted
 
         coefficients, value, accepted = (
             exact() if view.residual is None else lax.cond(view.corrected, corrected, exact)

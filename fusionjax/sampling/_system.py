@@ -100,13 +100,20 @@ def assemble(layout: Layout, gram: Gram, conditionals: Sequence[Conditional]) ->
         precision = precision.at[layout.before_lead :, : layout.before_lead].set(cross.T)
         precision += jnp.diag(pool(gram.diagonal, slots[rest:], core))
     precision = precision.at[0, 0].add(layout.intercept_precision)
-    score = jnp.zeros(core)
+    return System(slots, *add_priors(layout, conditionals, precision))
+
+
+def add_priors(
+    layout: Layout, conditionals: Sequence[Conditional], precision: Array
+) -> tuple[Array, Array]:
+    """`precision` plus that of the terms' priors on the core, and those priors' score."""
+    score = jnp.zeros(layout.core)
     for batch, conditional in zip(layout.batches, conditionals, strict=True):
         if not batch.outside:
             blocks = jax.vmap(Conditional.precision)(conditional)
             precision = add_blocks(precision, batch.free, blocks)
             score = score.at[batch.free].add(conditional.score, mode="drop")
-    return System(slots, precision, score)
+    return precision, score
 
 
 def joint(
