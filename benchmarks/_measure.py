@@ -10,22 +10,25 @@ import time
 import numpy as np
 
 
+#: A child's peak memory starts at its parent's, so a small process stands between them.
+LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print()
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
 def process(command, cache="off"):
     """The output, wall seconds and peak megabytes of a command."""
-    started = time.perf_counter()
-    child = subprocess.Popen(
-        command, stdout=subprocess.PIPE, text=True, env=os.environ | {"FUSIONJAX_CACHE": str(cache)}
+    output = subprocess.check_output(
+        [sys.executable, "-S", "-c", LAUNCHER, *command],
+        text=True,
+        env=os.environ | {"FUSIONJAX_CACHE": str(cache)},
     )
-    output = child.stdout.read()
-    _, status, usage = os.wait4(child.pid, 0)
-    child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode:
-        raise RuntimeError(f"{command} failed:\n{output[-2000:]}")
-    return (
-        output,
-        time.perf_counter() - started,
-        usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
-    )
+    output, seconds, peak = output.rsplit(maxsplit=2)
+    return output, float(seconds), int(peak) / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def isolated(function, *arguments):
