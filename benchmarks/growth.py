@@ -42,10 +42,10 @@ def whole_fit(levels, kind):
     data = simulate(10**6, levels)
     fit, seconds = timed(fj.fit, f"y ~ {kind}(a) + C(b)", data)
     groups, grouping = timed(fit.groups, "a")
+    first = fit_mixing(fit) | {"first": seconds + grouping, "groups": len(groups)}
+    del fit
     again = timed(lambda: fj.fit(f"y ~ {kind}(a) + C(b)", data, seed=1).groups("a"))[1]
-    return [
-        fit_mixing(fit) | {"first": seconds + grouping, "seconds": again, "groups": len(groups)}
-    ]
+    return [first | {"seconds": again}]
 
 
 def wide_sweep(features, repeats):

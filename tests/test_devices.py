@@ -131,6 +131,22 @@ def test_samplers_lower_for_cuda_with_no_host_callback(formula, options):
     assert {aval.shape[:2] for aval in exported.out_avals} == {(2, CHUNK)}
 
 
+@pytest.mark.parametrize("formula", ["y ~ X", "y ~ C(a) + C(b)"])
+def test_no_array_is_quadratic_in_a_wide_block_or_a_large_factor(formula):
+    rng, wide = np.random.default_rng(0), formula == "y ~ X"
+    rows = 20 if wide else 1500
+    data = {"X": rng.normal(size=(rows, 1500 if wide else 2)), "y": rng.integers(2, size=rows)}
+    data |= {"a": np.arange(rows), "b": np.arange(rows) % 3}
+    prior = fj.FusedHorseshoe() if wide else fj.Fusion()
+    sampler = fj.Model(formula, data, family="bernoulli", prior=prior)._engine.sampler
+    with jax.enable_x64():
+        given = sampler, np.int64(0), np.int32(0)
+        state = jax.eval_shape(start_chains, *given)
+        program = str(jax.make_jaxpr(advance_chains)(*given, state, np.zeros(4, np.int32)))
+    shapes = [np.array(s.split(","), int) for s in set(re.findall(r"\d\d?\[([\d,]+)\]", program))]
+    assert max((shape >= 1499).sum() for shape in shapes) == 1
+
+
 def test_the_numpyro_kernel_lowers_for_cuda():
     kernel, args = fj.Gibbs(user_model), (np.arange(6) % 3, np.ones(6), fj.Fusion())
 

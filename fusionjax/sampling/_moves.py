@@ -98,8 +98,9 @@ def _given_the_rest(
             weights, left, right = jnp.zeros(width), take(columns, term.index), -jnp.eye(width)
         else:
             weights, left, right = take(gram.matrix, (term.index, term.index)), none, none
-    cross = pool(columns, slots, layout.coefficients)
-    score = take(gram.score, term.index) - coefficients @ cross
+    others = coefficients[: layout.core] if term.outside else coefficients
+    cross = pool(columns, slots, len(others))
+    score = take(gram.score, term.index) - others @ cross
     return Likelihood(weights, score, left, right), cross
 
 
