@@ -9,7 +9,6 @@ import time
 
 import numpy as np
 
-
 #: A child's peak memory starts at its parent's, so a small process stands between them.
 LAUNCHER = """
 import resource, subprocess, sys, time

@@ -14,6 +14,8 @@ from fusionjax.priors._protocol import Kernel, Latent, Likelihood, Prior, State,
 from fusionjax.priors._shrinkage import ScaleMixture, ShrinkageKernel
 from fusionjax.random._basic import to_normal, uniforms
 
+#: Repeating a λⱼ's draw with its auxiliary is cheap, and lets it forget its last value.
+_LOCAL_STEPS = 3
 _WALK_STEPS = 4
 _MOST_SWAPS = 20
 
@@ -118,9 +120,10 @@ class Cauchy(ScaleMixture):
         """Draw each λⱼ through its inverse gamma auxiliary, as in section 4.2, and then τ with the
         sⱼ held fixed, which leaves it twice as free as holding the λⱼ."""
         overall, scales = self.unpack(state)
-        first, second, noise = uniforms(key, values.shape, values.shape, (_WALK_STEPS, 2))
-        rate = -jnp.log(first) / (1 + (overall / scales) ** 2)
-        scales = jnp.sqrt((rate * overall**2 + values**2 / 2) / -jnp.log(second))
+        local, noise = uniforms(key, (_LOCAL_STEPS, 2, *values.shape), (_WALK_STEPS, 2))
+        for first, second in -jnp.log(local):
+            rate = first / (1 + (overall / scales) ** 2)
+            scales = jnp.sqrt((rate * overall**2 + values**2 / 2) / second)
 
         def log_density(shift: Array) -> Array:
             moved = overall * jnp.exp(shift)
