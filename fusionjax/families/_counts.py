@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fusionjax._errors import InputError, check_optional
 from fusionjax.design._types import Design
@@ -121,5 +121,11 @@ def _log_rising(size: Array, count: Array) -> Array:
     def stirling(n: Array) -> Array:
         return (size + n - 0.5) * jnp.log1p(n / size) - n + remainder(size + n)
 
-    beyond = stirling(jnp.maximum(count, _TABULATED)) - stirling(jnp.asarray(float(_TABULATED)))
-    return table[jnp.minimum(count, _TABULATED).astype(jnp.int32)] + beyond
+    def with_large() -> Array:
+        start = stirling(jnp.asarray(float(_TABULATED)))
+        return small() + stirling(jnp.maximum(count, _TABULATED)) - start
+
+    def small() -> Array:
+        return table[jnp.minimum(count, _TABULATED).astype(jnp.int32)]
+
+    return lax.cond(jnp.any(count > _TABULATED), with_large, small)
