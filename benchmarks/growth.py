@@ -29,7 +29,7 @@ def sweep_cost(rows, family, repeats):
     data = simulate(rows, 20, family)
     model, building = timed(fj.Model, "y ~ C(a) + C(b) + x", data, family=family)
     sampler, tabulating = timed(lambda: model._engine.sampler)
-    count = 2000 if family == "gaussian" else 4  # a logistic chain repeats its steps every four
+    count = 2000 if family == "gaussian" else 2
     chains = Chains(sampler, Settings(chains=1, warmup=10))
     chains.advance(max(count, 4))
     return [
